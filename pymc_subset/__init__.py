@@ -1,0 +1,1 @@
+"""Failure probabilities of PyMC models by Subset Simulation with Hamiltonian Monte Carlo."""

@@ -1,0 +1,1 @@
+"""Markov moves that keep a density truncated to a level. Private; knows only NumPy."""

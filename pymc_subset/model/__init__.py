@@ -1,0 +1,1 @@
+"""A PyMC model as functions on batches of points. Private; knows PyMC and PyTensor."""

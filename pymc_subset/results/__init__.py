@@ -1,0 +1,1 @@
+"""The result, its ArviZ data, files and plots. Private; knows xarray and ArviZ."""

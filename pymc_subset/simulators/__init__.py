@@ -1,0 +1,1 @@
+"""External solvers as batched PyTensor Ops. Private; knows PyTensor."""
