@@ -1,1 +1,21 @@
 """External solvers as batched PyTensor Ops. Private; knows PyTensor."""
+
+from pymc_subset.simulators.black_boxes import wrap_black_boxes
+from pymc_subset.simulators.function import Simulator, simulator
+from pymc_subset.simulators.journal import JournalError
+from pymc_subset.simulators.op import solver_outputs, solvers_in
+from pymc_subset.simulators.session import Session, journal_seed
+from pymc_subset.simulators.solver import Solver, SolverError
+
+__all__ = [
+    "JournalError",
+    "Session",
+    "Simulator",
+    "Solver",
+    "SolverError",
+    "journal_seed",
+    "simulator",
+    "solver_outputs",
+    "solvers_in",
+    "wrap_black_boxes",
+]

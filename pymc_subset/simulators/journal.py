@@ -1,0 +1,247 @@
+"""The journal: a solver's finished calls in a SQLite file.
+
+Format 1 is marked by SQLite's ``application_id`` and ``user_version``, and has two tables:
+
+``about(name, value)``
+    JSON values: ``shape``, ``version``, ``fingerprint`` and ``seed``.
+``calls(gradient, point, outputs, checksum)``
+    A key from `Points.keys`, the outputs as little-endian doubles, and the CRC-32 of both.
+"""
+
+import contextlib
+import json
+import secrets
+import sqlite3
+import time
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_subset.simulators.fingerprint import Fingerprint, differences, label
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"PMSJ")
+_LOCK_TIMEOUT = 60.0
+
+# For each journal's stored seed: how many unseeded runs this process has begun, and whether the latest has
+# yet to open the journal.
+_runs_begun: dict[tuple[Path, int], int] = {}
+_unclaimed: set[tuple[Path, int]] = set()
+
+
+class JournalError(ValueError):
+    """A journal is damaged, of a newer format, or belongs to another solver. It was left as it is."""
+
+
+def check_header(path: Path) -> None:
+    """Refuse a file that is not ours, before SQLite gets a chance to write to it."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The journal's folder {path.parent} does not exist. Create it first.")
+    if path.is_dir():
+        raise IsADirectoryError(f"The journal must be a file, such as {path / 'runs.db'}, not a folder.")
+    if not path.exists():
+        return
+    with path.open("rb") as file:
+        header = file.read(100)
+    if not header:
+        return
+    if not header.startswith(b"SQLite format 3\0") or int.from_bytes(header[68:72]) != _APPLICATION_ID:
+        raise JournalError(
+            f"{path} is not a pymc_subset journal, or is damaged. It was left untouched; give another path."
+        )
+    _check_format(path, int.from_bytes(header[60:64]))
+
+
+def _check_format(path: Path, found: int) -> None:
+    if found > FORMAT_VERSION:
+        raise JournalError(
+            f"The journal {path} has the newer format {found}, and this pymc_subset reads format "
+            f"{FORMAT_VERSION}. It was left untouched; upgrade pymc_subset or give another path."
+        )
+
+
+class Journal:
+    """A journal that has been read and found to belong to the solver.
+
+    Parameters
+    ----------
+    path
+        The file, which is created if it is missing or empty.
+    name, shape
+        The solver's name, for messages, and its output's shape.
+    version
+        The user's label for the solver. If there is one, it decides instead of the fingerprint.
+    fingerprint
+        Describes the solver as it is at the time of the call.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        name: str,
+        shape: tuple[int, ...],
+        version: str | None,
+        fingerprint: Callable[[], Fingerprint],
+    ) -> None:
+        self.path = path
+        self._fingerprint: Callable[[], Fingerprint] = fingerprint if version is None else dict
+        self._connection: sqlite3.Connection | None = None
+        started = time.perf_counter()
+        self._seen = self._fingerprint()
+        self._fingerprint_cost = time.perf_counter() - started
+        self._unwatched_time = np.inf
+
+        check_header(path)
+        if not path.exists() or not path.stat().st_size:
+            self._create(
+                shape=shape,
+                version=label(self._seen) if version is None else version,
+                fingerprint=self._seen,
+                seed=secrets.randbits(63),
+            )
+        about, self._calls = self._read()
+        self._check_owner(about, name, shape, version)
+        self._series = (path, about["seed"])
+        self._run = _runs_begun[self._series] - 1 if self._series in _unclaimed else None
+        _unclaimed.discard(self._series)
+
+    def _connect(self, mode: str) -> contextlib.closing[sqlite3.Connection]:
+        uri = f"{self.path.as_uri()}?mode={mode}"
+        return contextlib.closing(sqlite3.connect(uri, uri=True, timeout=_LOCK_TIMEOUT, isolation_level=None))
+
+    def _create(self, **about: Any) -> None:
+        with self._writing(), self._connect("rwc") as connection:
+            connection.execute("BEGIN IMMEDIATE")
+            # Another process may have got here first.
+            if connection.execute("PRAGMA user_version").fetchone()[0] == 0:
+                connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+                connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                connection.execute("CREATE TABLE about (name TEXT PRIMARY KEY, value TEXT NOT NULL)")
+                connection.execute(
+                    "CREATE TABLE calls (gradient INTEGER, point BLOB, outputs BLOB NOT NULL, "
+                    "checksum INTEGER NOT NULL, PRIMARY KEY (gradient, point))"
+                )
+                rows = [(name, json.dumps(value)) for name, value in about.items()]
+                connection.executemany("INSERT INTO about VALUES (?, ?)", rows)
+            connection.execute("COMMIT")
+
+    def _read(self) -> tuple[dict[str, Any], dict[tuple[bool, bytes], bytes]]:
+        # Closing a writable connection would merge a killed run's log into a file that may be refused, while
+        # a read-only one would leave an empty log behind where there was none.
+        mode = "ro" if Path(f"{self.path}-wal").exists() else "rw"
+        try:
+            with self._connect(mode) as connection:
+                _check_format(self.path, connection.execute("PRAGMA user_version").fetchone()[0])
+                if (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                    raise sqlite3.DatabaseError(verdict)
+                stored = dict(connection.execute("SELECT name, value FROM about"))
+                about = {key: json.loads(stored[key]) for key in ("shape", "version", "fingerprint", "seed")}
+                calls = {}
+                for gradient, point, outputs, checksum in connection.execute("SELECT * FROM calls"):
+                    if zlib.crc32(point + outputs) != checksum:
+                        raise sqlite3.DatabaseError("a record does not match its checksum")
+                    calls[bool(gradient), point] = outputs
+        except (sqlite3.Error, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+            raise JournalError(
+                f"The journal {self.path} is damaged or cannot be read ({error}). It was left untouched; "
+                "restore a copy or give another path."
+            ) from error
+        return about, calls
+
+    def _check_owner(self, about: dict[str, Any], name: str, shape: tuple, version: str | None) -> None:
+        if tuple(about["shape"]) != shape:
+            reason = f"its shape was {tuple(about['shape'])}, not {shape}"
+        elif version is not None:
+            if version == about["version"]:
+                return
+            reason = f"its version was {about['version']!r}, not {version!r}"
+        elif not about["fingerprint"]:
+            reason = f"it had version={about['version']!r}, and now has none"
+        elif changed := differences(about["fingerprint"], self._seen):
+            reason = (
+                f"these differ: {', '.join(changed[:5])}. If you are sure that no answer changes, pass "
+                f"version={about['version']!r} to simulator() to keep the records"
+            )
+        else:
+            return
+        raise JournalError(
+            f"The journal {self.path} was written by another solver than {name}, or by one that has changed "
+            f"since: {reason}. The file was left untouched; to start afresh, give another path or delete it."
+        )
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise OSError(f"Cannot write to the journal {self.path}: {error}") from error
+
+    def is_current(self) -> bool:
+        """Whether the file is still there, and the solver as it was last seen."""
+        return self.path.exists() and not differences(self._seen, self._fingerprint())
+
+    def lookup(self, gradient: bool, key: bytes) -> np.ndarray | None:
+        """A point's flattened outputs, if the file held them when it was read."""
+        outputs = self._calls.get((gradient, key))
+        return None if outputs is None else np.frombuffer(outputs, dtype="<f8")
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        """Hold the file open for one batch, so that it is whole and synced between batches."""
+        with contextlib.ExitStack() as stack:
+            with self._writing():
+                connection = stack.enter_context(self._connect("rw"))
+                # A commit to the log survives the death of the process without waiting for the disk.
+                connection.execute("PRAGMA journal_mode = WAL")
+                connection.execute("PRAGMA synchronous = NORMAL")
+            self._connection = connection
+            started = time.perf_counter()
+            try:
+                yield
+            finally:
+                self._connection = None
+                self._unwatched_time += time.perf_counter() - started
+                if self._unwatched_time > 5 * self._fingerprint_cost:
+                    self._forget_own_state(connection)
+
+    def record(self, gradient: bool, answers: Mapping[bytes, tuple[np.ndarray, ...]]) -> None:
+        """Commit the points of one finished call. Only inside `recording`."""
+        assert self._connection is not None
+        rows = []
+        for key, outputs in answers.items():
+            data = b"".join(output.astype("<f8", copy=False).tobytes() for output in outputs)
+            rows.append((gradient, key, data, zlib.crc32(key + data)))
+        with self._writing(), self._connection:
+            self._connection.execute("BEGIN IMMEDIATE")
+            self._connection.executemany("INSERT OR IGNORE INTO calls VALUES (?, ?, ?, ?)", rows)
+
+    def _forget_own_state(self, connection: sqlite3.Connection) -> None:
+        """Drop from the fingerprint what changed while the solver ran: its counters, logs and caches."""
+        self._unwatched_time = 0.0
+        own = differences(self._seen, self._fingerprint())
+        if not own:
+            return
+        self._seen = {part: digest for part, digest in self._seen.items() if part not in own}
+        with self._writing(), connection:
+            connection.execute("BEGIN IMMEDIATE")
+            stored = json.loads(
+                connection.execute("SELECT value FROM about WHERE name = 'fingerprint'").fetchone()[0]
+            )
+            kept = {part: digest for part, digest in stored.items() if part not in own}
+            connection.execute("UPDATE about SET value = ? WHERE name = 'fingerprint'", [json.dumps(kept)])
+
+    def next_seed(self) -> int:
+        """The seed of this process's next unseeded run."""
+        run = _runs_begun.get(self._series, 0)
+        _runs_begun[self._series] = run + 1
+        _unclaimed.add(self._series)
+        state = np.random.SeedSequence(self._series[1], spawn_key=(run,)).generate_state(1, np.uint64)
+        return int(state[0]) >> 1
+
+    def release_seed(self) -> None:
+        """Give an unfinished unseeded run's seed to the next one, which then resumes it."""
+        if self._run is not None:
+            _runs_begun[self._series] = self._run
