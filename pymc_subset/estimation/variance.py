@@ -1,0 +1,90 @@
+"""The error of a product of level probabilities, and intervals from it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymc_subset.estimation.levels import Level
+from pymc_subset.kernels.target import Array
+
+
+@dataclass(frozen=True)
+class Probability:
+    """An estimate, its coefficient of variation, and the degrees of freedom of that.
+
+    If ``misses`` is positive, the event was never seen: ``value`` and ``cov`` then describe a larger event that
+    was reached, inside which that many independent trials all missed.
+    """
+
+    value: float
+    cov: float
+    dof: float
+    misses: float = 0.0
+
+    def interval(self, prob: float) -> tuple[float, float]:
+        """A Student t interval for the log-odds, which for a rare event is one for the logarithm."""
+        tail = (1 - prob) / 2
+        if self.value >= 1 and self.cov == 0:
+            low, high = tail ** (1 / self.dof), 1.0
+        else:
+            # An importance estimate can pass 1, where there are no odds.
+            value = min(self.value, max(1 - self.cov / 2, 0.5))
+            spread = math.sqrt(math.log1p(self.cov**2)) / max(1 - value, 1e-12)
+            reach = -special.stdtrit(self.dof, tail) * spread
+            low, high = (float(special.expit(special.logit(value) + side * reach)) for side in (-1, 1))
+            low, high = min(low, self.value), max(high, min(self.value, 1.0))
+        return (0.0, high * (1 - tail ** (1 / self.misses))) if self.misses else (low, high)
+
+
+def family_errors(levels: Sequence[Level]) -> Array:
+    """Each level-0 family's part in the relative error of the estimate.
+
+    To first order that error is the sum, over levels, of the centred survival indicators. Draws of one family
+    are correlated within and between levels, but families are nearly independent, so the sum of the squares of
+    these parts estimates the squared c.o.v. (Chan and Lai 2013; Lee and Whiteley 2018).
+    """
+    errors = np.zeros(int(levels[0].family.max()) + 1)
+    for level in levels:
+        errors += np.bincount(level.family.ravel(), _centred(level).ravel(), len(errors))
+    return errors
+
+
+def effective_families(family: Array) -> float:
+    """The number of equally large families that would be as diverse as these draws."""
+    sizes = np.bincount(family.ravel())
+    return float(sizes.sum() ** 2 / (sizes @ sizes))
+
+
+def level_cov(level: Level) -> float:
+    """Au and Beck's c.o.v. of one level's probability, which takes its chains as independent."""
+    if level.probability == 0:
+        return math.nan
+    centred = _centred(level)
+    if math.isinf(level.bound):
+        return float(np.linalg.norm(np.bincount(level.family.ravel(), centred.ravel())))
+    return float(np.linalg.norm(centred.sum(axis=1)))
+
+
+def product_probability(levels: Sequence[Level]) -> Probability:
+    """The probability of lying under the last level's threshold."""
+    last = levels[-1]
+    if last.probability == 0:
+        trials = effective_families(last.family) if len(levels) == 1 else len(last.value)
+        reached = product_probability(levels[:-1]) if len(levels) > 1 else Probability(1.0, 0.0, trials)
+        return Probability(reached.value, reached.cov, reached.dof, trials)
+    families = effective_families(last.family[last.survives])
+    errors = family_errors(levels)
+    # The families' parts sum to zero, so a few surviving families understate the error, and a single one shows
+    # none. Au and Beck's figure, which leaves out only the correlation between chains, is then the floor.
+    variance = max(float(errors @ errors), sum(level_cov(level) ** 2 for level in levels))
+    return Probability(math.prod(level.probability for level in levels), math.sqrt(variance), families + 1)
+
+
+def _centred(level: Level) -> Array:
+    survives = level.survives
+    return survives / np.count_nonzero(survives) - 1 / survives.size

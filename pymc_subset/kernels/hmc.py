@@ -1,0 +1,132 @@
+"""Hamiltonian moves inside a domain: any dynamics with any wall."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_subset.kernels import tuning
+from pymc_subset.kernels.dynamics import Leapfrog, Rotation, at_rest, energy
+from pymc_subset.kernels.metric import Metric
+from pymc_subset.kernels.noise import refresh
+from pymc_subset.kernels.target import Array, State, Stats, Target
+from pymc_subset.kernels.walls import Flight, Reject, Wall
+
+_MAX_STEPS = 200
+_DIVERGENCE = 1000.0
+_PILOT_CHAINS = 50
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How trajectories are timed. None leaves a value to the tuning.
+
+    ``window`` is the range of acceptance rates that leaves the time alone, and ``min_steps`` the resolution
+    that the wall needs.
+    """
+
+    window: tuple[float, float]
+    min_steps: int = 1
+    time: float | None = None
+    adapt_time: bool = True
+    step_size: float | None = None
+    persistence: float = 0.0
+
+
+class HamiltonianMover:
+    """Refresh the momentum, fly, and accept or reject.
+
+    A flight followed by a flip of the momentum is its own inverse and preserves volume, so the Metropolis test
+    on the energy keeps the joint density invariant. A second flip after the test restores the direction of
+    accepted moves and reverses rejected ones, which matters when part of the momentum persists.
+    """
+
+    def __init__(self, target: Target, metric: Metric, wall: Wall, schedule: Schedule) -> None:
+        self.target, self.wall, self.schedule = target, wall, schedule
+        self.dynamics: Leapfrog | Rotation
+        if target.density_gradient is not None:
+            self.dynamics, period = Leapfrog(target, metric), 2 * math.pi
+        else:
+            plain = target.is_standard_normal and isinstance(wall, Reject) and not schedule.persistence
+            self.dynamics = Rotation(target, metric, tracks_momentum=not plain)
+            period = self.dynamics.period
+        self.clock = tuning.TrajectoryTime(schedule.time or min(math.pi, period) / 4, period, schedule.window)
+        self.step_size = schedule.step_size or 0.5
+        self._wall_rate, self._energy_rate = tuning.PooledRate(), tuning.PooledRate()
+        self._time_is_given = schedule.time is not None
+
+    def begin(self, position: Array, value: Array, rng: np.random.Generator) -> State:
+        state = at_rest(self.target, position, value)
+        if isinstance(self.dynamics, Leapfrog):
+            pilot = state.take(np.linspace(0, len(state) - 1, _PILOT_CHAINS).astype(int))
+            with np.errstate(all="ignore"):
+                self._tune_leapfrog(self.dynamics, pilot, rng)
+        return state
+
+    def _tune_leapfrog(self, leapfrog: Leapfrog, pilot: State, rng: np.random.Generator) -> None:
+        if self.schedule.step_size is None:
+            self.step_size = tuning.find_step_size(leapfrog, pilot, self.step_size, rng)
+        if self._time_is_given and not self.schedule.adapt_time:
+            return
+        period = tuning.mean_period(leapfrog, pilot, self.step_size, rng)
+        if not self._time_is_given:
+            self.clock.time *= period / self.clock.period
+        self.clock.period, self._time_is_given = period, False
+
+    def step(self, state: State, bound: float, rng: np.random.Generator) -> tuple[State, Stats]:
+        persistence = self.schedule.persistence
+        momentum = refresh(state.momentum, persistence, state.position.shape, rng)
+        start = State(state.position, state.value, momentum, state.log_density, state.gradient)
+        step_size, steps = self._lattice(rng)
+        before = None if start.log_density is None else energy(start)
+        ceiling = None if before is None else before + rng.standard_exponential(len(start))
+
+        with np.errstate(all="ignore"):
+            landing = self.wall.fly(self.dynamics, Flight(start, step_size, steps, bound, ceiling), rng)
+            error = None if before is None else energy(landing.end) - before
+        stats: Stats = {"accepted": landing.accepted, "trajectory_time": step_size * steps}
+        if landing.bounces is not None:
+            stats["bounces"] = landing.bounces
+        if error is not None:
+            stats |= {"energy_error": error, "energy_accepted": landing.passed}
+        if error is not None and isinstance(self.dynamics, Leapfrog):
+            stats |= {"diverging": error > _DIVERGENCE, "step_size": step_size, "n_steps": steps}
+
+        previous = replace(start, momentum=-momentum) if persistence else state
+        if not persistence:
+            landing.end.momentum = None
+        return landing.end.fall_back(landing.accepted, previous), stats
+
+    def _lattice(self, rng: np.random.Generator) -> tuple[float, int]:
+        """The size and the number of the steps of the next move."""
+        time, schedule = self.clock.time, self.schedule
+        if isinstance(self.dynamics, Rotation):
+            return time / schedule.min_steps, schedule.min_steps
+        if schedule.step_size is not None:
+            return schedule.step_size, max(1, round(time / schedule.step_size))
+        # An occasional short step frees the chains that sit where the density is stiffest.
+        size = self.step_size * rng.uniform(0.6, 1.1)
+        steps = max(math.ceil(time / size), schedule.min_steps)
+        return (size, _MAX_STEPS) if steps > _MAX_STEPS else (time / steps, steps)
+
+    def adapt(self, stats: Stats) -> None:
+        trials = len(stats["accepted"])
+        if isinstance(self.dynamics, Leapfrog):
+            # Each dial answers for its own rejections: the step size for those of the integrator, and the time
+            # for those of the wall and of regions without density, which no step size would avoid.
+            error = stats["energy_error"]
+            blocked = np.isinf(error)
+            trials = int(np.count_nonzero(stats["energy_accepted"] | blocked))
+            if self.schedule.step_size is None:
+                kept = tuning.metropolis_probability(error[~blocked]).sum() + 0.7 * blocked.sum()
+                rate = self._energy_rate.add(kept, len(error))
+                if rate is not None and (
+                    rate < tuning.ENERGY_ACCEPTANCE or stats["step_size"] > self.step_size / 2
+                ):
+                    self.step_size = tuning.next_step_size(self.step_size, rate)
+        if self.schedule.adapt_time:
+            rate = self._wall_rate.add(int(np.count_nonzero(stats["accepted"])), trials)
+            if rate is not None:
+                self.clock.update(rate)

@@ -1,0 +1,109 @@
+"""What a kernel knows of a problem, and the state of the chains that it moves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Stats = dict[str, Any]
+"""Statistics of one move: for each name, one value a chain or one value for all."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """A density and a limit state, as functions of ``(chains, dim)`` arrays.
+
+    Attributes
+    ----------
+    limit_state
+        Never NaN. A kernel calls it only where the density is positive.
+    limit_gradient
+        None if there is none. A kernel calls it only at points whose limit state it has evaluated.
+    wall_normal
+        The gradient of the limit state, if that is known to be constant.
+    log_density
+        The whole log-density up to a constant, never NaN. None stands for the standard normal.
+    density_gradient
+        The log-density and its gradient. If it is given, Hamiltonian moves use leapfrog.
+    informed
+        Indices of the coordinates that ``log_density`` shapes. The others are independent standard normals.
+    normal_prior
+        Whether the density of the informed coordinates is a standard normal times a likelihood.
+    """
+
+    dim: int
+    limit_state: Callable[[Array], Array]
+    limit_gradient: Callable[[Array], Array] | None = None
+    wall_normal: Array | None = None
+    log_density: Callable[[Array], Array] | None = None
+    density_gradient: Callable[[Array], tuple[Array, Array]] | None = None
+    informed: Array | None = None
+    normal_prior: bool = False
+
+    @property
+    def is_standard_normal(self) -> bool:
+        return self.log_density is None
+
+    def without_wall(self) -> Target:
+        """The same density with a limit state of zero everywhere, so that moves cost no calls."""
+        return replace(self, limit_state=lambda x: np.zeros(len(x)), limit_gradient=None, wall_normal=None)
+
+
+@dataclass(slots=True)
+class State:
+    """Where the chains are, a row each. A field that a kernel has no use for is None."""
+
+    position: Array
+    value: Any = None
+    momentum: Any = None
+    log_density: Any = None
+    gradient: Any = None
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def take(self, rows: Array) -> State:
+        """A copy of some chains."""
+        fields = (getattr(self, name) for name in self.__slots__)
+        return State(*(None if field is None else field[rows] for field in fields))  # type: ignore[arg-type]
+
+    def put(self, rows: Array, other: State) -> None:
+        """Overwrite some chains with all those of ``other``."""
+        for name in self.__slots__:
+            mine, theirs = getattr(self, name), getattr(other, name)
+            if mine is not None and theirs is not None:
+                mine[rows] = theirs
+
+    def fall_back(self, accepted: Array, previous: State) -> State:
+        """Turn this proposal, in place, into the next state: rejected chains stay where they were."""
+        rejected = np.flatnonzero(~accepted)
+        self.put(rejected, previous.take(rejected))
+        return self
+
+
+class Mover(Protocol):
+    """A kernel at work on one target. It holds the tuning, which only ``begin`` and ``adapt`` change."""
+
+    def begin(self, position: Array, value: Array, rng: np.random.Generator) -> State:
+        """Start chains at these seeds, and tune what can be tuned without limit-state calls."""
+
+    def step(self, state: State, bound: float, rng: np.random.Generator) -> tuple[State, Stats]:
+        """Move every chain once, keeping the density given ``limit_state <= bound`` invariant."""
+
+    def adapt(self, stats: Stats) -> None:
+        """Learn from the statistics of a move, pooled over the chains."""
+
+
+def measure(target: Target, position: Array, wanted: Array | None) -> Array:
+    """The limit state of the wanted rows (None: all). The others cost nothing and count as outside."""
+    if wanted is None or wanted.all():
+        return target.limit_state(position)
+    value = np.full(len(position), np.inf)
+    if wanted.any():
+        value[wanted] = target.limit_state(position[wanted])
+    return value

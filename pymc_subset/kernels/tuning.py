@@ -1,0 +1,108 @@
+"""Tuning of the trajectory time, the step size and the period. None of it calls the limit state."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_subset.kernels.dynamics import Leapfrog, energy
+from pymc_subset.kernels.target import Array, State
+
+ENERGY_ACCEPTANCE = 0.85
+_MOVES_PER_UPDATE = 20
+_U_TURN_STEPS = 100
+
+
+class PooledRate:
+    """An acceptance rate, gathered over chains and, where they are few, over several moves."""
+
+    def __init__(self) -> None:
+        self._hits, self._trials = 0.0, 0
+
+    def add(self, hits: float, trials: int) -> float | None:
+        """The rate once enough moves are in, and None until then."""
+        self._hits += hits
+        self._trials += trials
+        if self._trials < _MOVES_PER_UPDATE:
+            return None
+        rate = self._hits / self._trials
+        self._hits, self._trials = 0.0, 0
+        return rate
+
+
+@dataclass
+class TrajectoryTime:
+    """The paper's rule: keep the acceptance rate in a window, and the time within a quarter period."""
+
+    time: float
+    period: float
+    window: tuple[float, float]
+
+    def update(self, rate: float) -> None:
+        low, high = self.window
+        factor = math.exp((rate - min(max(rate, low), high)) / 2)
+        # The paper's factor is never below 0.86, too slow for a domain that narrows tenfold a level.
+        factor *= math.sqrt(min(1.0, 0.15 + rate / (0.6 * low)))
+        if factor == 1:
+            return
+        if math.isinf(self.period):
+            self.time *= factor**2
+            return
+        angle = min(2 * math.pi * self.time / self.period, math.pi / 2)
+        self.time = self.period / (2 * math.pi) * math.asin(min(1.0, math.sin(angle) * factor))
+
+
+def metropolis_probability(energy_error: Array) -> Array:
+    return np.exp(-np.maximum(energy_error, 0))
+
+
+def next_step_size(step_size: float, acceptance: float) -> float:
+    return step_size * math.exp(min(max(1.5 * (acceptance - ENERGY_ACCEPTANCE), -0.7), 0.2))
+
+
+def find_step_size(leapfrog: Leapfrog, state: State, step_size: float, rng: np.random.Generator) -> float:
+    """Halve or double ``step_size`` to the largest at which short trial flights keep their energy."""
+    state = replace(state, momentum=rng.standard_normal(state.position.shape))
+    before = energy(state)
+
+    def holds(size: float) -> bool:
+        after = energy(leapfrog.flow(state, size, 3))
+        # Flights into a region of zero density say nothing of accuracy, unless most of them end there.
+        finite = np.isfinite(after)
+        if finite.mean() < 0.5:
+            return False
+        return bool(metropolis_probability(after - before)[finite].mean() >= ENERGY_ACCEPTANCE)
+
+    grow = holds(step_size)
+    for _ in range(4 if grow else 60):
+        trial = step_size * (2 if grow else 0.5)
+        if holds(trial) != grow:
+            return step_size if grow else trial
+        step_size = trial
+    return step_size
+
+
+def mean_period(leapfrog: Leapfrog, state: State, step_size: float, rng: np.random.Generator) -> float:
+    """Twice the mean time between the two U-turns of a trajectory that grows both ways from each chain.
+
+    Heavy tails may never turn, so the steps are capped, and the last tenth of the ends are not waited for.
+    """
+    count = len(state)
+    ends = state.take(np.tile(np.arange(count), 2))
+    momentum = rng.standard_normal(state.position.shape)
+    ends.momentum = np.concatenate([momentum, -momentum])
+    opposite = np.roll(np.arange(2 * count), count)
+    travelled, steps = np.zeros_like(ends.momentum), np.zeros(2 * count)
+    going = np.ones(2 * count, bool)
+    for _ in range(_U_TURN_STEPS):
+        previous = ends.momentum
+        ends = leapfrog.flow(ends, step_size, 1)
+        travelled[going] += (previous + ends.momentum)[going]
+        steps += going
+        going &= np.einsum("ij,ij->i", travelled - travelled[opposite], ends.momentum) > 0
+        if going.mean() <= 0.1:
+            break
+    # An end turns, on average, half a step before that is seen.
+    return float(4 * step_size * (steps.mean() - 0.5))
