@@ -1,0 +1,93 @@
+"""The record of a run that has just been made: each table is worked out when it is first asked for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.estimation.levels import Level, as_chains
+from pymc_subset.estimation.variance import effective_families, level_cov, product_probability
+from pymc_subset.kernels.target import Array
+from pymc_subset.results.readout import Readout
+from pymc_subset.results.record import Facts, Layout, Table, read_only
+
+
+class LiveRecord:
+    def __init__(self, facts: Facts, estimate: Estimate, readout: Readout) -> None:
+        self.facts = facts
+        self._estimate = estimate
+        self._readout = readout
+        self._tables: dict[str, Table] = {}
+
+    @cached_property
+    def layout(self) -> Layout:
+        readout = self._readout
+        dims = {name: tuple(axes) for name, axes in readout.dims.items() if axes is not None}
+        used = {dim for axes in dims.values() for dim in axes}
+        coords = {
+            dim: tuple(labels) for dim, labels in readout.coords.items() if dim in used and labels is not None
+        }
+        return Layout(tuple(readout.input_names), dims, coords)
+
+    def table(self, name: str) -> Table:
+        if name not in self._tables:
+            self._tables[name] = read_only(self._make(name))
+        return self._tables[name]
+
+    def _make(self, name: str) -> Mapping[str, Any]:
+        estimate = self._estimate
+        match name.split("/"):
+            case ["summary"]:
+                return _summary(estimate.runs[0])
+            case ["levels", index, "posterior"]:
+                return self._variables(estimate.runs[0][int(index)].position)
+            case ["levels", index, "sample_stats"]:
+                level = estimate.runs[0][int(index)]
+                return {"limit_state": level.value, "ancestor": level.family} | level.stats
+            case ["failure", "posterior"] if len(estimate.failure_value):
+                return self._variables(as_chains(estimate.failure_position))
+            case ["failure", "posterior"]:
+                one_draw = self._variables(estimate.runs[0][0].position[:1, :1])
+                return {name: draws[:, :0] for name, draws in one_draw.items()}
+            case ["failure", "sample_stats"]:
+                value = estimate.failure_value
+                return {"limit_state": as_chains(value) if len(value) else value[None]}
+        return {}
+
+    def _variables(self, position: Array) -> Table:
+        """The model's variables at ``(chains, draws, dim)`` positions."""
+        rows = self._readout.variables(position.reshape(-1, position.shape[-1]))
+        return {name: np.reshape(draws, position.shape[:2] + draws.shape[1:]) for name, draws in rows.items()}
+
+
+def _summary(levels: Sequence[Level]) -> Table:
+    draws = np.array([level.value.size for level in levels])
+    share = np.array([level.probability for level in levels])
+    own_cov = np.array([level_cov(level) for level in levels])
+    reached = share > 0
+    survivors = [level.family[level.survives] for level in levels]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gamma = np.where(share < 1, own_cov**2 * draws * share / (1 - share) - 1, math.nan)
+    cov = [product_probability(levels[: count + 1]).cov for count in range(len(levels))]
+    # A chain's first draw is its seed, not a move.
+    moves = [level.stats["accepted"][:, 1:] for level in levels[1:]]
+    return {
+        "threshold": np.array([level.threshold for level in levels], float),
+        "draws": draws,
+        "conditional_probability": share,
+        "probability": np.where(reached, np.cumprod(share), math.nan),
+        "cov": np.where(reached, cov, math.nan),
+        "level_cov": own_cov,
+        "gamma": gamma.round(12) + 0.0,
+        "au_beck_cov": np.sqrt(np.cumsum(own_cov**2)),
+        "acceptance": np.array([math.nan, *(accepted.mean() for accepted in moves)]),
+        "ancestors": np.array([len(np.unique(family)) for family in survivors]),
+        "effective_ancestors": np.array(
+            [effective_families(family) if len(family) else 0.0 for family in survivors]
+        ),
+    }
