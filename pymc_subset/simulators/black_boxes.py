@@ -58,15 +58,11 @@ class _BlackBox(Solver):
     def output_shapes(self, gradient: bool, input_shapes: Sequence[Any]) -> list[StaticShape]:
         return [output.type.shape for output in self._task.node.outputs]
 
-    def settle_shape(
-        self, position: int, input_shapes: Sequence[Shape], values: Sequence[np.ndarray]
-    ) -> Shape:
+    def settle_shape(self, position: int, input_shapes: Sequence[Shape], values: Sequence[np.ndarray]) -> Shape:
         key = (position, *input_shapes)
         shapes = {value.shape for value in values}
         if len(shapes) > 1:
-            raise ValueError(
-                f"{self.name} must return one shape at all points, but returned {sorted(shapes)}."
-            )
+            raise ValueError(f"{self.name} must return one shape at all points, but returned {sorted(shapes)}.")
         if shapes:
             self._settled[key] = shapes.pop()
         # If no call has succeeded yet, the output is all NaN and its length is a guess.

@@ -60,6 +60,8 @@ class Job:
     def __init__(self, task: Task, name: str) -> None:
         self.task = task
         self.name = name
+        # Dask's dashboard and logs name a task by this.
+        self.__name__ = name
         self._payload: bytes | None = None
 
     def __call__(self, inputs: Sequence[np.ndarray]) -> Sequence[Outcome]:
@@ -126,18 +128,14 @@ def run_batch(
         return not (failed and stop_at_failure)
 
     def run(chunks: list[list[int]]) -> bool:
-        calls = (
-            (chunk, points.point(chunk[0]) if len(chunk) == 1 else points.take(chunk)) for chunk in chunks
-        )
+        calls = ((chunk, points.point(chunk[0]) if len(chunk) == 1 else points.take(chunk)) for chunk in chunks)
         if executor is None:
             return all(accept(chunk, job(inputs)) for chunk, inputs in calls)
         return _run_parallel(job, calls, executor, accept)
 
     if not job.task.vectorized:
         run([[index] for index in indices])
-    elif run(
-        [part.tolist() for part in np.array_split(indices, min(len(indices), _count_workers(executor)))]
-    ):
+    elif run([part.tolist() for part in np.array_split(indices, min(len(indices), _count_workers(executor)))]):
         run([[index] for index in sorted(suspects)])
 
 

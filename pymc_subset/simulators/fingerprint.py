@@ -12,7 +12,7 @@ import site
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
 
@@ -31,17 +31,18 @@ _LIBRARY_FOLDERS = (
 # Objects of these packages are plumbing, whose state differs between processes and decides no answer.
 _PLUMBING = re.compile(
     r"_?(abc|asyncio|concurrent|contextvars|ctypes|distributed|io|logging|multiprocessing|os|pymc|pytensor"
-    r"|pytest|queue|rich|socket|sqlite3|subprocess|tempfile|thread|threading|tqdm|weakref)"
+    r"|pymc_subset|pytest|queue|rich|socket|sqlite3|subprocess|tempfile|thread|threading|tqdm"
+    r"|weakref)"
 )
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
 _MOST_NAMED_ITEMS = 100
 _DEEPEST = 40
 
 
-def fingerprint(functions: Mapping[str, Any]) -> Fingerprint:
-    """The parts of some named callables."""
+def fingerprint(functions: Mapping[str, Any], needed: Container[str] | None = None) -> Fingerprint:
+    """The parts of some named callables. Collections not `needed`, such as a long log, are skipped."""
     # A solver may itself be installed, and then its package is the user's code.
-    walker = _Walker({_package(_innermost(function)) for function in functions.values()})
+    walker = _Walker({_package(_innermost(function)) for function in functions.values()}, needed)
     return {part: text for name, value in functions.items() for part, text in walker.parts(name, value, 0)}
 
 
@@ -80,7 +81,8 @@ def _package(value: Any) -> str:
 
 
 class _Walker:
-    def __init__(self, own_packages: set[str]) -> None:
+    def __init__(self, own_packages: set[str], needed: Container[str] | None) -> None:
+        self._needed = needed
         self._own_packages = own_packages - {"numpy", "scipy", "builtins", "functools", "math"}
         # The objects are held so that no id is used twice.
         self._visited: dict[int, tuple[str, Any]] = {}
@@ -104,6 +106,8 @@ class _Walker:
         elif depth > _DEEPEST:
             yield path, "deep"
         elif isinstance(value, list | tuple | set | frozenset | np.ndarray):
+            if self._needed is not None and path not in self._needed and not path.startswith("item "):
+                return
             items = value.ravel() if isinstance(value, np.ndarray) else value
             digests = [self._whole(item, depth) for item in items]
             yield path, _digest(" ".join(sorted(digests) if isinstance(value, set | frozenset) else digests))
@@ -163,9 +167,7 @@ class _Walker:
             return {".values": value.to_numpy(), ".axes": list(getattr(value, "axes", ()))}
         state = dict(getattr(value, "__dict__", {}))
         # Numba, lru_cache and the like keep the function beside state that differs between processes.
-        if callable(
-            wrapped := state.get("__wrapped__", getattr(value, "__func__", None) if not state else None)
-        ):
+        if callable(wrapped := state.get("__wrapped__", getattr(value, "__func__", None) if not state else None)):
             return {".__wrapped__": wrapped}
         children = {f".{name}": state[name] for name in sorted(state) if not name.startswith("__")}
         if not self._is_library(kind):
@@ -191,13 +193,9 @@ class _Walker:
         defaults = dict(zip(reversed(positional), reversed(function.__defaults__ or ()), strict=False))
         for name, value in {**defaults, **(function.__kwdefaults__ or {})}.items():
             children[f" -> default {name}"] = value
-        children.update(
-            {f".{name}": x for name, x in sorted(vars(function).items()) if not name.startswith("__")}
-        )
+        children.update({f".{name}": x for name, x in sorted(vars(function).items()) if not name.startswith("__")})
         summary, global_names, all_names = _read_code(code, code.co_filename)
-        children.update(
-            {f" -> {x}": function.__globals__[x] for x in global_names if x in function.__globals__}
-        )
+        children.update({f" -> {x}": function.__globals__[x] for x in global_names if x in function.__globals__})
         # Of the user's modules, only what the function names can matter.
         modules = [(suffix, child) for suffix, child in children.items() if inspect.ismodule(child)]
         for suffix, module in modules:

@@ -75,7 +75,7 @@ class Journal:
     version
         The user's label for the solver. If there is one, it decides instead of the fingerprint.
     fingerprint
-        Describes the solver as it is at the time of the call.
+        Describes the solver as it is at the time of the call: all of it, or at least the given parts.
     """
 
     def __init__(
@@ -84,13 +84,13 @@ class Journal:
         name: str,
         shape: tuple[int, ...],
         version: str | None,
-        fingerprint: Callable[[], Fingerprint],
+        fingerprint: Callable[[Fingerprint | None], Fingerprint],
     ) -> None:
         self.path = path
-        self._fingerprint: Callable[[], Fingerprint] = fingerprint if version is None else dict
+        self._fingerprint = fingerprint if version is None else lambda needed: {}
         self._connection: sqlite3.Connection | None = None
         started = time.perf_counter()
-        self._seen = self._fingerprint()
+        self._seen = self._fingerprint(None)
         self._fingerprint_cost = time.perf_counter() - started
         self._unwatched_time = np.inf
 
@@ -181,7 +181,7 @@ class Journal:
 
     def is_current(self) -> bool:
         """Whether the file is still there, and the solver as it was last seen."""
-        return self.path.exists() and not differences(self._seen, self._fingerprint())
+        return self.path.exists() and not differences(self._seen, self._fingerprint(self._seen))
 
     def lookup(self, gradient: bool, key: bytes) -> np.ndarray | None:
         """A point's flattened outputs, if the file held them when it was read."""
@@ -221,7 +221,7 @@ class Journal:
     def _forget_own_state(self, connection: sqlite3.Connection) -> None:
         """Drop from the fingerprint what changed while the solver ran: its counters, logs and caches."""
         self._unwatched_time = 0.0
-        own = differences(self._seen, self._fingerprint())
+        own = differences(self._seen, self._fingerprint(self._seen))
         if not own:
             return
         self._seen = {part: digest for part, digest in self._seen.items() if part not in own}

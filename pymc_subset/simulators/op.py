@@ -41,9 +41,7 @@ class SolverOp(Op):
         for axis in range(n_batch):
             lengths = {x.type.shape[axis] for x in padded} - {1}
             batch.append(max(lengths - {None}, default=None) if lengths else 1)
-        return Apply(
-            self, padded, [pt.tensor(dtype="float64", shape=(*batch, *shape)) for shape in self.shapes]
-        )
+        return Apply(self, padded, [pt.tensor(dtype="float64", shape=(*batch, *shape)) for shape in self.shapes])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list[list]) -> None:
         points = Points(inputs, self.core_ndims)

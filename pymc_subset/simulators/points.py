@@ -42,9 +42,7 @@ class Points:
 
     def point(self, index: int) -> list[np.ndarray]:
         """Copies of one point's inputs, with a first axis of length one."""
-        return [
-            values[rows[index], None].copy() for values, rows in zip(self._values, self._rows, strict=True)
-        ]
+        return [values[rows[index], None].copy() for values, rows in zip(self._values, self._rows, strict=True)]
 
     def keys(self) -> list[bytes | None]:
         """Bytes that identify each point, or None where an input is not finite. Journals store them."""
@@ -72,9 +70,7 @@ class Points:
         offset = 1
         for table, rows in self._tables():
             used = table[rows[indices]] if len(table) > 1 else table
-            logarithms = np.sign(used.astype(np.float64)) * (
-                np.log(np.abs(used, dtype=np.float64) + 1e-40) + 93
-            )
+            logarithms = np.sign(used.astype(np.float64)) * (np.log(np.abs(used, dtype=np.float64) + 1e-40) + 93)
             positions = np.arange(offset, offset + table.shape[1])
             total += np.einsum("pi,ik->pk", logarithms, np.cos(np.outer(positions**2, np.sqrt([2, 3, 5]))))
             offset += table.shape[1]

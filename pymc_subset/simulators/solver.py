@@ -54,9 +54,7 @@ class Solver:
         """The shapes of the outputs at one point, with None for a length that only a call can tell."""
         raise NotImplementedError
 
-    def settle_shape(
-        self, position: int, input_shapes: Sequence[Shape], values: Sequence[np.ndarray]
-    ) -> Shape:
+    def settle_shape(self, position: int, input_shapes: Sequence[Shape], values: Sequence[np.ndarray]) -> Shape:
         """The shape of an output that `output_shapes` leaves open, given a batch's valid `values` of it."""
         raise NotImplementedError
 
