@@ -1,0 +1,1 @@
+"""Univariate distributions as monotone functions of a standard normal, in NumPy."""
