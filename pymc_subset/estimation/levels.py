@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -83,24 +84,34 @@ Goal = Callable[[Array, float], float]
 
 
 def climb(
-    start: Start, value: Array, mover: Mover, goal: Goal, draws: int, p0: float, rng: np.random.Generator
+    start: Start,
+    value: Array,
+    mover: Mover,
+    goal: Goal,
+    draws: int,
+    p0: float,
+    rng: np.random.Generator,
+    thresholds: Sequence[float] | None = None,
 ) -> Iterator[Level]:
     """Yield level after level, for as long as the caller wants more and the thresholds can fall.
 
     ``value`` is the limit state at the rows of ``start``. The last level of a stalled climb has its goal as its
-    threshold and no survivors.
+    threshold and no survivors. ``thresholds`` fixes them beforehand, and the climb ends with the last.
     """
     position, family, value = start.position, start.family, value.reshape(start.family.shape)
     stats = {"accepted": np.ones(value.shape, bool)} | start.stats
     bound, probability = math.inf, 1.0
     length = max(2, round(1 / p0))
     chains = math.ceil(draws / length)
-    while True:
-        threshold = next_threshold(value.ravel(), p0, goal(value, probability))
+    for index in itertools.count():
+        if thresholds is None:
+            threshold = next_threshold(value.ravel(), p0, goal(value, probability))
+        else:
+            threshold = thresholds[index]
         level = Level(position, value, family, stats, bound, threshold)
         yield level
         survivors = np.flatnonzero(level.survives)
-        if not len(survivors):
+        if not len(survivors) or (thresholds is not None and index + 1 == len(thresholds)):
             return
         bound, probability = threshold, probability * level.probability
         seeds = np.unravel_index(survivors[spread_evenly(len(survivors), chains, rng)], value.shape)

@@ -1,0 +1,64 @@
+"""Weighted draws from the failure domain, which is what proposals are learnt from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_subset.kernels.target import Array
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Rows of positions with their limit states and weights.
+
+    Attributes
+    ----------
+    family
+        Labels. Draws of different families are independent.
+    worth
+        What one draw counts for beside an independent one; below 1 for the draws of a Markov chain.
+    """
+
+    position: Array
+    value: Array
+    weight: Array
+    family: Array
+    worth: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def take(self, rows: Array) -> Draws:
+        return Draws(self.position[rows], self.value[rows], self.weight[rows], self.family[rows], self.worth)
+
+    def at_most(self, count: int, rng: np.random.Generator) -> Draws:
+        return self if len(self) <= count else self.take(rng.choice(len(self), count, replace=False))
+
+    @property
+    def effective_size(self) -> float:
+        return self.worth * effective_size(self.weight)
+
+
+def independent_draws(position: Array, value: Array, weight: Array | None = None) -> Draws:
+    return Draws(position, value, np.ones(len(value)) if weight is None else weight, np.arange(len(value)))
+
+
+def effective_size(weight: Array) -> float:
+    """The number of equally weighted draws that would be as informative (Kish)."""
+    total = weight.sum()
+    return float(1 / np.sum((weight / total) ** 2)) if total > 0 else 0.0
+
+
+def resample(weight: Array, count: int, rng: np.random.Generator) -> Array:
+    """Indices in proportion to the weights, with the fewest repeats that allows (systematic resampling)."""
+    edges = np.cumsum(weight / weight.sum())
+    return np.minimum(np.searchsorted(edges, (np.arange(count) + rng.random()) / count), len(weight) - 1)
+
+
+def log_sum_exp(terms: Array) -> Array:
+    """Over the first axis. SciPy's function spends longer on its arguments than these small sums take."""
+    top = np.maximum(terms.max(axis=0), -1e300)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(terms - top).sum(axis=0))

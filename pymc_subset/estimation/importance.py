@@ -1,0 +1,126 @@
+"""Independent draws from one fixed proposal, and the estimate that they give."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pymc_subset.estimation.draws import Draws, effective_size, independent_draws, resample
+from pymc_subset.estimation.estimate import Task, WeightedDraws
+from pymc_subset.estimation.proposal import Density
+from pymc_subset.estimation.variance import Probability
+from pymc_subset.kernels.target import Array
+
+_BATCH_NUMBERS = 2_000_000
+_KEPT_NUMBERS = 8_000_000
+_MAX_KEPT = 200_000
+_WEIGHTLESS = 1e-7
+
+
+class Sample:
+    """Importance draws. Only the first few are kept, which bounds the memory; all count in the estimate.
+
+    Attributes
+    ----------
+    unit
+        A rough value of the answer. Weights are summed as multiples of it, so that their powers stay in range.
+    heaviest
+        The failures with the largest weights.
+    """
+
+    def __init__(self, task: Task, proposal: Density, unit: float) -> None:
+        self.task, self.proposal, self.unit = task, proposal, unit
+        self.count = 0
+        self.heaviest = independent_draws(np.empty((0, task.target.dim)), np.empty(0))
+        self._powers = np.zeros(4)
+        self._kept: list[tuple[Array, Array, Array]] = []
+        self._room = min(max(_KEPT_NUMBERS // task.target.dim, 2000), _MAX_KEPT)
+
+    @property
+    def batch_limit(self) -> int:
+        return min(max(_BATCH_NUMBERS // self.task.target.dim, 500), 100_000)
+
+    def extend(self, count: int, rng: np.random.Generator) -> None:
+        """Add this many draws, at no more than as many calls."""
+        position = self.proposal.transform(rng.standard_normal((count, self.task.target.dim)), rng)
+        weight = np.exp(-self.proposal.log_ratio(position))
+        # All the draws this light cannot move the answer by a millionth, and they lie so far out that a model
+        # may break down there. They count as safe without being evaluated.
+        wanted = weight > _WEIGHTLESS * self.unit
+        value = np.full(count, np.inf)
+        if wanted.any():
+            value[wanted] = self.task.target.limit_state(position[wanted])
+        failed = np.flatnonzero(value <= self.task.threshold)
+        self.count += count
+        self._powers += np.sum(np.minimum(weight[failed, None] / self.unit, 1e60) ** np.arange(1, 5), axis=0)
+        self._keep_heaviest(position, value, weight, failed[np.argsort(-weight[failed])[:20]])
+        if self._room > 0:
+            self._kept.append((position[: self._room], value[: self._room], weight[: self._room]))
+            self._room -= count
+
+    def _keep_heaviest(self, position: Array, value: Array, weight: Array, rows: Array) -> None:
+        old = self.heaviest
+        both = independent_draws(
+            np.vstack([old.position, position[rows]]),
+            np.concatenate([old.value, value[rows]]),
+            np.concatenate([old.weight, weight[rows]]),
+        )
+        self.heaviest = both.take(np.argsort(-both.weight)[:20])
+
+    @property
+    def value(self) -> float:
+        return float(self.unit * self._powers[0] / max(self.count, 1))
+
+    @property
+    def effective_size(self) -> float:
+        return float(self._powers[0] ** 2 / self._powers[1]) if self._powers[1] > 0 else 0.0
+
+    @property
+    def relative_variance(self) -> float:
+        """Of one draw, so that the squared c.o.v. is this over the count."""
+        return max(self.count / self.effective_size - 1, 1e-12) if self.effective_size else math.inf
+
+    def probability(self) -> Probability:
+        """The estimate. Its degrees of freedom are few if a few weights make up the variance (Satterthwaite)."""
+        dof = 2 * float(self._powers[1] ** 2 / self._powers[3])
+        return Probability(min(self.value, 1.0), math.sqrt(self.relative_variance / self.count), dof)
+
+    def heavy(self, share: float) -> Draws:
+        """The failures that each make up more than this share of the estimate, weighted by their part in it."""
+        found = self.heaviest.take(np.flatnonzero(self.heaviest.weight > share * self.count * self.value))
+        return independent_draws(found.position, found.value, found.weight / self.count)
+
+    def weighted(self) -> WeightedDraws:
+        if len(self._kept) > 1:
+            position, value, weight = (np.concatenate(part) for part in zip(*self._kept, strict=True))
+            self._kept = [(position, value, weight)]
+        return WeightedDraws(*self._kept[0])
+
+    def failures(self) -> Draws:
+        kept = self.weighted()
+        failed = (kept.value <= self.task.threshold) & (kept.weight > 0)
+        return independent_draws(kept.position[failed], kept.value[failed], kept.weight[failed])
+
+
+def merge_failures(samples: list[Sample]) -> Draws:
+    """The failures of several samples, weighted as draws from the blend of their proposals (Veach and Guibas).
+
+    The weights sum to the estimate. A draw that one proposal covered badly is no longer heavy if another
+    covers it well.
+    """
+    parts = [sample.failures() for sample in samples]
+    position = np.vstack([part.position for part in parts])
+    if len(samples) == 1:
+        weight = parts[0].weight / len(samples[0].weighted().value)
+    else:
+        ratios = [math.log(len(each.weighted().value)) + each.proposal.log_ratio(position) for each in samples]
+        weight = np.exp(-np.logaddexp.reduce(ratios, axis=0))
+    return independent_draws(position, np.concatenate([part.value for part in parts]), weight)
+
+
+def equally_weighted(failures: Draws, rng: np.random.Generator, most: int = 5000) -> tuple[Array, Array]:
+    """Positions and values of as many draws as the weighted ones are worth, in random order."""
+    count = min(math.ceil(effective_size(failures.weight)), most)
+    rows = rng.permutation(resample(failures.weight, count, rng))
+    return failures.position[rows], failures.value[rows]

@@ -1,0 +1,204 @@
+"""The mean of independent subset runs, which needs nothing of the problem but that the levels work."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_subset.estimation.draws import resample
+from pymc_subset.estimation.estimate import Estimate, OutOfBudget, Task
+from pymc_subset.estimation.levels import Level, Start, climb
+from pymc_subset.estimation.purse import Purse
+from pymc_subset.estimation.variance import Probability, family_errors, product_probability
+from pymc_subset.kernels.target import Array
+
+_RUN_NUMBERS = 3_000_000
+_MAX_DRAWS = 50_000
+_LEAST_DRAWS = 100
+_KEPT_DRAWS = 2_000_000
+_FAILURES = 4000
+_VARIANCE_A_LEVEL = 22.0
+"""What a level typically adds to the squared c.o.v., times its number of draws."""
+_PATIENCE = 50
+
+
+class Pool:
+    """Subset runs to one threshold, each counting in proportion to its draws.
+
+    Thresholds that are picked from a run's own draws bias it upward by about levels over draws, and averaging
+    does not remove that. So all runs after the first reuse its thresholds, which makes them unbiased, and the
+    first one's share shrinks with the square of the c.o.v.
+    """
+
+    def __init__(self, task: Task, first: Estimate, start: Start, calls: int, rng: np.random.Generator) -> None:
+        self.task, self.first, self.rng, self.shared = task, first, rng, start.shared
+        levels = first.runs[0]
+        self.thresholds = [level.threshold for level in levels]
+        self.runs: list[list[Level]] = []
+        self.failure_position, self.failure_value = first.failure_position[:0], first.failure_value[:0]
+        self._sizes: list[int] = []
+        self._results: list[Probability] = []
+        self._evidence: list[tuple[float, int]] = []
+        self._warnings: dict[str, None] = {}
+        self._family_errors, self._own_squares = np.zeros(0), 0.0
+        self._record(levels, start)
+        self._calls_a_draw = max(calls, 1) / self._sizes[0]
+
+    @property
+    def run_cost(self) -> float:
+        return self._calls_a_draw * self.task.draws
+
+    def cost(self, target_cov: float) -> float:
+        """About how many calls pooling would need in all, judging by the first run and by experience."""
+        typical = _VARIANCE_A_LEVEL * (len(self.thresholds) - 0.5)
+        return self._calls_a_draw * math.sqrt(typical * max(self._unit_variance(), typical / 4)) / target_cov**2
+
+    def add_run(self, draws: int) -> list[Level] | None:
+        """Make and count one more run, or none if the budget runs out."""
+        task = self.task
+        try:
+            start = task.draw_start(draws, self.rng)
+            value = task.target.limit_state(start.rows)
+            mover = task.kernel._mover(task.target, start.rows if start.population is None else start.population)
+            levels = list(
+                climb(start, value, mover, lambda *_: task.threshold, draws, task.p0, self.rng, self.thresholds)
+            )
+        except OutOfBudget:
+            return None
+        self._record(levels, start)
+        return levels
+
+    def finish(self, target_cov: float) -> Estimate:
+        """Add runs until the target is met, or cannot be."""
+        task, obstacle = self.task, None
+        largest = max(task.draws, min(_RUN_NUMBERS // task.target.dim, _MAX_DRAWS))
+        while obstacle is None and not self._is_done(target_cov):
+            total, (variance, floor) = sum(self._sizes), self._variance()
+            task.report(
+                min(target_cov**2 / variance, 1.0) if variance else 0.0, f"pooling, c.o.v. {variance**0.5:.3f}"
+            )
+            own = variance - floor
+            wanted = total * (own / max(target_cov**2 - floor, floor / 5, target_cov**2 / 10) - 1)
+            # The variance is only roughly known at first, so go part of the way and look again.
+            wanted = min(wanted, 8 * total) if wanted < total / 2 else min(0.6 * wanted, 8 * total)
+            draws = math.ceil(min(max(wanted, 0.04 * total, task.draws), largest) / 20) * 20
+            # Bounces make the calls of a run vary, and a run that is cut short is lost.
+            draws = min(draws, int(0.98 * Purse(task).left() / self._calls_a_draw) // 20 * 20)
+            if floor > 0.9 * target_cov**2 and own < floor / 4:
+                obstacle = (
+                    f"the draws given as start leave a c.o.v. of about {floor**0.5:.2g} by themselves, which "
+                    "more runs cannot reduce; give more posterior draws, or a start drawn afresh, such as 'nuts'"
+                )
+            elif total > _PATIENCE * _VARIANCE_A_LEVEL * len(self.thresholds) / target_cov**2:
+                obstacle = (
+                    "the runs scatter far more than they should, so the chains mix poorly; try another kernel"
+                )
+            elif draws < _LEAST_DRAWS or self.add_run(draws) is None:
+                obstacle = f"max_evals={task.budget:.0f} was used up; raise it to go on"
+        return self._conclude(obstacle)
+
+    def probability(self) -> Probability:
+        if len(self._results) == 1:
+            return self._results[0]
+        dof = sum(result.dof - 1 for result in self._results if result.value > 0)
+        if self.shared:
+            dof = min(dof, int(np.count_nonzero(self._family_errors)) - 1)
+        return Probability(self._mean(), math.sqrt(self._variance()[0]), max(float(dof), 1.0))
+
+    def _is_done(self, target_cov: float) -> bool:
+        # An error bar from a few ancestors is too uncertain to stop on.
+        probability = self.probability()
+        return probability.cov <= target_cov and (probability.dof >= 20 or len(self._sizes) > 3)
+
+    def _mean(self) -> float:
+        return float(np.average([result.value for result in self._results], weights=self._sizes))
+
+    def _unit_variance(self) -> float:
+        return self._variance()[0] * sum(self._sizes)
+
+    def _variance(self) -> tuple[float, float]:
+        """The squared c.o.v., and the part of it that all runs have in common."""
+        share = np.array(self._sizes) / sum(self._sizes)
+        value = np.array([result.value for result in self._results]) / self._mean()
+        # A run's errors are centred on its own mean, so those of a few families fall short, as a sample
+        # variance does without Bessel's correction.
+        within = np.array([result.cov**2 * (1 + 1 / max(result.dof - 2, 1)) for result in self._results])
+        variance, overlap = float((share * value) ** 2 @ within), float(share @ share)
+        if len(share) == 1:
+            return self._results[0].cov ** 2, 0.0
+        # Runs can differ by more than each can see from inside. Their scatter counts as far as it is known.
+        between = float(share @ (value - 1) ** 2) / (len(share) - 1)
+        variance += max(between - variance, 0) * (len(share) - 1) / (len(share) + 9)
+        if not self.shared:
+            return variance, 0.0
+        families = max(int(np.count_nonzero(self._family_errors)), 2)
+        scale = (sum(self._sizes) * self._mean() / self.first.probability.value) ** 2 * (1 - 1 / families)
+        common = max(float(self._family_errors @ self._family_errors) - self._own_squares, 0.0) / scale
+        return variance + common, min(common / (1 - overlap), variance + common)
+
+    def _record(self, levels: list[Level], start: Start) -> None:
+        size, last = levels[-1].value.size, levels[-1]
+        result = product_probability(levels)
+        if result.misses:
+            result = Probability(0.0, 0.0, 1.0)
+        elif self.shared:
+            errors = family_errors(levels) * size * result.value / self.first.probability.value
+            self._family_errors = np.pad(self._family_errors, (0, max(len(errors) - len(self._family_errors), 0)))
+            self._family_errors[: len(errors)] += errors
+            self._own_squares += float(errors @ errors)
+        before = sum(self._sizes) * self._mean() if self._sizes else 0.0
+        if result.value > 0:
+            self._mix_failures(
+                last.position[last.survives], last.value[last.survives], before, size * result.value
+            )
+        if not self._sizes:
+            self.runs.append(levels)
+        elif sum(self._sizes) * len(self.thresholds) < _KEPT_DRAWS:
+            empty = [np.empty((*level.value.shape, 0)) for level in levels]
+            self.runs.append(
+                [replace(lv, position=none, stats={}) for lv, none in zip(levels, empty, strict=True)]
+            )
+        self._sizes.append(size)
+        self._results.append(result)
+        if len(self._warnings) < 3:
+            self._warnings |= dict.fromkeys(start.warnings)
+        if start.log_evidence is not None:
+            self._evidence.append((start.log_evidence, size))
+
+    def _mix_failures(self, position: Array, value: Array, old_mass: float, new_mass: float) -> None:
+        """Keep as many of the old and the new failures as can stand in the right proportion without repeats."""
+        groups = [(self.failure_position, self.failure_value, old_mass), (position, value, new_mass)]
+        groups = [group for group in groups if group[2] > 0 and len(group[1])]
+        whole = old_mass + new_mass
+        count = min(
+            _FAILURES, max(min(len(values) * whole / mass for _, values, mass in groups), len(groups[0][1]))
+        )
+        weight = np.concatenate([np.full(len(values), mass / len(values)) for _, values, mass in groups])
+        rows = resample(weight, int(count + 1e-6), self.rng)
+        self.failure_position = np.concatenate([group[0] for group in groups])[rows]
+        self.failure_value = np.concatenate([group[1] for group in groups])[rows]
+
+    def _conclude(self, obstacle: str | None) -> Estimate:
+        probability, runs = self.probability(), len(self._sizes)
+        method = "Monte Carlo, as failure is not rare" if len(self.thresholds) == 1 else "subset simulation"
+        message = f"Pooled {runs} run{'s' * (runs > 1)} of {method}, to a c.o.v. of {probability.cov:.2g}"
+        log_evidence = None
+        if self._evidence:
+            logs, sizes = np.array(self._evidence).T
+            log_evidence = float(np.logaddexp.reduce(logs + np.log(sizes / sizes.sum())))
+        # Pooling cures a collapsed ancestry, and it measures the harm of poor mixing, unless it was cut short.
+        warnings = (*self._warnings, *(self.first.warnings if obstacle else ()))
+        return Estimate(
+            probability,
+            self.task.threshold,
+            converged=obstacle is None,
+            message=f"{message}." if obstacle is None else f"{message}, short of the target: {obstacle}.",
+            estimator="pooled" if runs > 1 else "subset",
+            runs=self.runs,
+            failure_position=self.failure_position,
+            failure_value=self.failure_value,
+            warnings=tuple(dict.fromkeys(warnings)),
+            log_evidence=log_evidence,
+        )

@@ -1,0 +1,95 @@
+"""Densities to draw from in place of the standard normal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from pymc_subset.estimation.draws import log_sum_exp
+from pymc_subset.kernels.target import Array
+
+
+class Density(Protocol):
+    def log_ratio(self, position: Array) -> Array:
+        """The log of this density over the standard normal's, at each row."""
+
+    def transform(self, noise: Array, rng: np.random.Generator) -> Array:
+        """Turn rows of standard normals into independent draws."""
+
+
+@dataclass(frozen=True)
+class Wide:
+    """A centred normal with one scale on every axis. It bounds the weights of regions that nothing else covers."""
+
+    scale: float
+
+    def log_ratio(self, position: Array) -> Array:
+        squares = np.einsum("ij,ij->i", position, position)
+        return squares * (1 - self.scale**-2) / 2 - position.shape[1] * math.log(self.scale)
+
+    def transform(self, noise: Array, rng: np.random.Generator) -> Array:
+        return self.scale * noise
+
+
+class Blend:
+    """A mixture of densities, each with its share. Shares are normalised, and empty ones dropped."""
+
+    def __init__(self, parts: Sequence[tuple[float, Density]]) -> None:
+        self.parts = [part for share, part in parts if share > 0]
+        shares = np.array([share for share, _ in parts if share > 0])
+        self.shares = shares / shares.sum()
+
+    def log_ratio(self, position: Array) -> Array:
+        ratios = np.array([part.log_ratio(position) for part in self.parts])
+        return log_sum_exp(ratios + np.log(self.shares)[:, None])
+
+    def transform(self, noise: Array, rng: np.random.Generator) -> Array:
+        chosen = rng.choice(len(self.parts), len(noise), p=self.shares)
+        position = np.empty_like(noise)
+        for index in np.unique(chosen):
+            rows = chosen == index
+            position[rows] = self.parts[index].transform(noise[rows], rng)
+        return position
+
+
+@dataclass(frozen=True)
+class HalfSpaces:
+    """The regions ``normal @ x >= depth``, each drawn from in proportion to its probability.
+
+    Half of the draws are standard normals given the region, which is ideal if the wall is flat (Au and Beck
+    2001). The others are standard normals centred on the wall, in case it is not.
+    """
+
+    normal: Array
+    depth: Array
+
+    def __len__(self) -> int:
+        return len(self.depth)
+
+    @property
+    def mass(self) -> Array:
+        return special.ndtr(-self.depth)
+
+    def contains(self, position: Array, slack: float = 0.0) -> Array:
+        return (position @ self.normal.T >= self.depth - slack).any(axis=1)
+
+    def log_ratio(self, position: Array) -> Array:
+        along, depth = self.normal @ position.T, self.depth[:, None]
+        centred = log_sum_exp(special.log_ndtr(-depth) + depth * (along - depth / 2))
+        with np.errstate(divide="ignore"):
+            inside = np.log(np.count_nonzero(along >= depth, axis=0))
+        return np.logaddexp(centred, inside) - math.log(2 * self.mass.sum())
+
+    def transform(self, noise: Array, rng: np.random.Generator) -> Array:
+        mass = self.mass
+        chosen = rng.choice(len(mass), len(noise), p=mass / mass.sum())
+        normal = self.normal[chosen]
+        along = np.einsum("ij,ij->i", noise, normal)
+        inside = -special.ndtri_exp(special.log_ndtr(-along) + special.log_ndtr(-self.depth[chosen]))
+        wanted = np.where(rng.random(len(noise)) < 0.5, inside, along + self.depth[chosen])
+        return noise + (wanted - along)[:, None] * normal

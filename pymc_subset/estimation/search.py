@@ -1,0 +1,84 @@
+"""Looking for failures that the levels did not lead to."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from pymc_subset.estimation.draws import Draws, independent_draws, log_sum_exp
+from pymc_subset.estimation.purse import Purse
+from pymc_subset.kernels.target import Array
+
+_CHAINS = 34
+_BATCH = 100
+_MAX_SWEEPS = 30
+_FORGOTTEN = 0.2
+_KEPT_SWEEPS = 8
+
+
+def scout(purse: Purse, count: int, beta: float, rng: np.random.Generator) -> Draws:
+    """The failures among draws so widely scattered that a wall at distance ``beta`` is no longer rare.
+
+    That holds in any dimension, and needs no hint from the limit state. The weights are importance weights,
+    which mean something in a few dimensions only.
+    """
+    target = purse.task.target
+    scales = np.maximum(beta / np.array([2.8, 2.0, 1.4]), [1.2, 1.5, 1.8])
+    scale = np.resize(scales, count)[:, None]
+    position = scale * rng.standard_normal((count, target.dim))
+    # Beyond this no input can matter, and a model may well break down there.
+    edge = beta + 2
+    rows, columns = np.nonzero(np.abs(position) > edge)
+    tail = special.ndtr(-edge / scale[rows, 0])
+    position[rows, columns] = scale[rows, 0] * special.ndtri(rng.uniform(tail, 1 - tail))
+
+    value = target.limit_state(position)
+    failed = value <= purse.task.threshold
+    position = position[failed]
+    norm = target.dim * np.log(scales * special.erf(edge / scales / math.sqrt(2))) + math.log(len(scales))
+    ratio = np.outer(1 - scales**-2, np.einsum("ij,ij->i", position, position) / 2) - norm[:, None]
+    return independent_draws(position, value[failed], np.exp(-log_sum_exp(ratio)) / count)
+
+
+def relax(purse: Purse, start: Draws, is_known: Callable[[Array], Array], rng: np.random.Generator) -> Draws:
+    """Walk from far-flung failures to typical ones of the same regions, without leaving the failure domain.
+
+    Each sweep tries rotations towards fresh noise by several angles and takes the widest that still fails, so
+    the coordinates that do not matter forget their start, whatever the region's width. A chain that runs into
+    a known region is dropped. The draws only seed a proposal, so they need not follow any law exactly.
+    """
+    target, threshold = purse.task.target, purse.task.threshold
+    start = start.at_most(_CHAINS, rng)
+    position, value = start.position.copy(), start.value.copy()
+    label: Array = np.arange(len(start))
+    memory: Array = np.ones(len(start))
+    angle = 0.6 * memory
+    trail: list[tuple[Array, Array, Array]] = []
+    for sweep in range(_MAX_SWEEPS):
+        chains = len(label)
+        if not chains or len(trail) == _KEPT_SWEEPS or purse.spare() < 2 * _BATCH:
+            break
+        tries = math.ceil(_BATCH / chains)
+        angles = np.minimum(angle[:, None] * np.geomspace(1.4, 0.6 if tries < 6 else 0.3, tries), 1.2)
+        noise = rng.standard_normal((chains, tries, target.dim))
+        tried = np.cos(angles)[..., None] * position[:, None] + np.sin(angles)[..., None] * noise
+        values = target.limit_state(tried.reshape(-1, target.dim)).reshape(chains, tries)
+        failed = values <= threshold
+        moved = np.flatnonzero(failed.any(axis=1))
+        best = moved, failed.argmax(axis=1)[moved]
+        position[moved], value[moved] = tried[best], values[best]
+        memory[moved] *= np.cos(angles[best])
+        angle = np.minimum(angle * np.exp(np.clip(failed.mean(axis=1) - 0.25, -0.2, 0.3)), 0.9)
+
+        if trail or np.median(memory) < _FORGOTTEN or sweep >= _MAX_SWEEPS - _KEPT_SWEEPS:
+            # With few chains left, the tries that were not taken make up for the missing chains.
+            trail.append((tried[failed], values[failed], np.repeat(label, tries)[failed.ravel()]))
+        alive = ~is_known(position)
+        position, value, label, angle, memory = (part[alive] for part in (position, value, label, angle, memory))
+
+    position, value, family = (np.concatenate(part) for part in zip((position, value, label), *trail, strict=True))
+    kept = np.isin(family, label)
+    return Draws(position[kept], value[kept], np.ones(np.count_nonzero(kept)), family[kept], worth=0.3)

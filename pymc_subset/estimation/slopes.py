@@ -1,0 +1,116 @@
+"""Gradients of the limit state, and the flat walls that they lead to."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_subset.estimation.draws import Draws
+from pymc_subset.estimation.proposal import HalfSpaces
+from pymc_subset.estimation.purse import Purse
+from pymc_subset.estimation.subspace import gradient_span
+from pymc_subset.kernels.target import Array
+
+_DIFFERENCE = 0.02
+_MAX_DIFFERENCED = 2000
+_MAX_NORMALS = 240
+_MAX_WALLS = 2000
+_SAME_WALL = 0.99
+_PROBE = 0.05
+
+
+class Slopes:
+    """What the gradients have shown so far: the directions that matter, and the design points of flat walls.
+
+    Without a gradient it takes forward differences, for as long as the purse allows.
+    """
+
+    def __init__(self, purse: Purse, rng: np.random.Generator) -> None:
+        self.purse, self.rng = purse, rng
+        self.target, self.threshold = purse.task.target, purse.task.threshold
+        self.cost = 1 if self.target.limit_gradient is not None else self.target.dim
+        self.normals = np.empty((0, self.target.dim))
+        self.walls = HalfSpaces(self.normals, np.empty(0))
+        self.span, self.complete = gradient_span(self.normals)
+
+    def survey(self, draws: Draws, deepest: float) -> None:
+        """Take gradients at some of these failures, and at more for as long as that teaches something.
+
+        Walls farther from the origin than ``deepest`` are of no interest.
+        """
+        draws = draws.take(np.sort(np.unique(draws.value, return_index=True)[1])) if self.cost > 1 else draws
+        draws = draws.take(self.rng.permutation(len(draws)))
+        count = 24 if self.cost == 1 else 4
+        while len(draws) and (count := min(count, self._affordable())):
+            batch, draws = draws.take(np.arange(len(draws))[:count]), draws.take(np.arange(len(draws))[count:])
+            normal, depth, slope = self._linearise(batch.position, batch.value)
+            if not len(normal):
+                return
+            known, rank = len(self.walls), self.span.shape[1]
+            self._remember(normal)
+            self._settle(normal, depth, slope, deepest)
+            draws = draws.take(np.flatnonzero(~self.walls.contains(draws.position, 0.02)))
+            if len(self.walls) == known and (self.complete or self.span.shape[1] <= rank):
+                return
+            count *= 2
+
+    def _affordable(self) -> int:
+        # Half is kept back, because gradients are of no use without draws to try them out.
+        return 0 if self.cost > _MAX_DIFFERENCED else self.purse.spare() // (2 * (self.cost + 1))
+
+    def _remember(self, normal: Array) -> None:
+        normals = np.vstack([self.normals, normal])
+        self.normals = normals[self.rng.permutation(len(normals))[:_MAX_NORMALS]]
+        self.span, self.complete = gradient_span(self.normals)
+
+    def _linearise(self, position: Array, value: Array) -> tuple[Array, Array, Array]:
+        """The tangent walls ``normal @ x = depth`` and the slopes towards them, where there are any."""
+        position, value = position[np.isfinite(value)], value[np.isfinite(value)]
+        if not len(value):
+            return position, value, value
+        gradient = self._gradient(position, value)
+        with np.errstate(all="ignore"):
+            slope = np.linalg.norm(gradient, axis=1)
+            normal = -gradient / slope[:, None]
+            depth = np.einsum("ij,ij->i", normal, position) + (value - self.threshold) / slope
+        usable = np.isfinite(depth) & np.isfinite(slope)
+        return normal[usable], depth[usable], slope[usable]
+
+    def _gradient(self, position: Array, value: Array) -> Array:
+        if self.target.limit_gradient is not None:
+            return self.target.limit_gradient(position)
+        dim = self.target.dim
+        steps = _DIFFERENCE * np.eye(dim)
+        groups = np.array_split(position, min(len(position), 1 + len(position) * dim**2 // 2_000_000))
+        moved = [self.target.limit_state((group[:, None] + steps).reshape(-1, dim)) for group in groups]
+        with np.errstate(over="ignore"):
+            return (np.concatenate(moved).reshape(-1, dim) - value[:, None]) / _DIFFERENCE
+
+    def _settle(self, normal: Array, depth: Array, slope: Array, deepest: float) -> None:
+        """Follow tangent walls to their design points (Hasofer and Lind), and keep those that are real."""
+        for attempt in range(4):
+            rows = self._new(normal, depth)[: min(self.purse.spare() // 2, _MAX_WALLS - len(self.walls))]
+            rows = rows[depth[rows] < deepest + 3]
+            if not len(rows):
+                return
+            normal, depth, slope = normal[rows], depth[rows], slope[rows]
+            # A random depth, so that coming upon the same wall twice never evaluates the same point twice.
+            reach = np.minimum(depth + _PROBE * self.rng.uniform(1, 1.2, len(depth)), deepest)
+            probe = normal * reach[:, None]
+            value = self.target.limit_state(probe)
+            error = (value - self.threshold) / slope - (depth - reach)
+            flat = np.abs(error) < _PROBE
+            real = flat & (depth < deepest)
+            self.walls = HalfSpaces(
+                np.vstack([self.walls.normal, normal[real]]), np.r_[self.walls.depth, (depth + error)[real]]
+            )
+            hopeful = np.flatnonzero(~flat & (np.abs(error) < 1.5))[: self._affordable()]
+            if attempt == 3 or not len(hopeful):
+                return
+            normal, depth, slope = self._linearise(probe[hopeful], value[hopeful])
+
+    def _new(self, normal: Array, depth: Array) -> Array:
+        """The rows of one wall for each direction in which no wall as near is known."""
+        known = (normal @ self.walls.normal.T > _SAME_WALL) & (depth[:, None] > self.walls.depth - 0.1)
+        rows = np.flatnonzero(~known.any(axis=1) & (depth > 0.5))
+        rows = rows[np.argsort(depth[rows])]
+        return rows[~np.tril(normal[rows] @ normal[rows].T > _SAME_WALL, -1).any(axis=1)]
