@@ -1,1 +1,27 @@
-"""Failure probabilities of PyMC models by Subset Simulation with Hamiltonian Monte Carlo."""
+"""Failure probabilities of PyMC models, by Subset Simulation with Hamiltonian Monte Carlo."""
+
+from importlib.metadata import version as _version
+
+from pymc_subset.kernels.settings import BBHMC, CWMH, RSHMC, AdaptiveCS
+from pymc_subset.model.events import k_out_of_n
+from pymc_subset.model.inputs import from_moments, gaussian_copula
+from pymc_subset.results import SubsetResult
+from pymc_subset.simulation import SubsetSimulation, failure_probability
+from pymc_subset.simulators import JournalError, SolverError, simulator
+
+__version__ = _version("pymc_subset")
+__all__ = [
+    "BBHMC",
+    "CWMH",
+    "RSHMC",
+    "AdaptiveCS",
+    "JournalError",
+    "SolverError",
+    "SubsetResult",
+    "SubsetSimulation",
+    "failure_probability",
+    "from_moments",
+    "gaussian_copula",
+    "k_out_of_n",
+    "simulator",
+]

@@ -17,6 +17,7 @@ from pymc_subset.kernels.walls import Flight, Reject, Wall
 _MAX_STEPS = 200
 _DIVERGENCE = 1000.0
 _PILOT_CHAINS = 50
+_DENSITY_ACCEPTANCE = 0.65
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class HamiltonianMover:
         self.step_size = schedule.step_size or 0.5
         self._wall_rate, self._energy_rate = tuning.PooledRate(), tuning.PooledRate()
         self._time_is_given = schedule.time is not None
+        is_partial = metric.block is not None and len(metric.block) < target.dim and not target.is_standard_normal
+        self._fitted_metric, self._pace = metric if is_partial and schedule.adapt_time else None, 1.0
 
     def begin(self, position: Array, value: Array, rng: np.random.Generator) -> State:
         state = at_rest(self.target, position, value)
@@ -112,21 +115,34 @@ class HamiltonianMover:
         return (size, _MAX_STEPS) if steps > _MAX_STEPS else (time / steps, steps)
 
     def adapt(self, stats: Stats) -> None:
+        # Where there are two dials, each answers for its own rejections, and the time for those of the wall.
         trials = len(stats["accepted"])
         if isinstance(self.dynamics, Leapfrog):
-            # Each dial answers for its own rejections: the step size for those of the integrator, and the time
-            # for those of the wall and of regions without density, which no step size would avoid.
-            error = stats["energy_error"]
-            blocked = np.isinf(error)
-            trials = int(np.count_nonzero(stats["energy_accepted"] | blocked))
-            if self.schedule.step_size is None:
-                kept = tuning.metropolis_probability(error[~blocked]).sum() + 0.7 * blocked.sum()
-                rate = self._energy_rate.add(kept, len(error))
-                if rate is not None and (
-                    rate < tuning.ENERGY_ACCEPTANCE or stats["step_size"] > self.step_size / 2
-                ):
-                    self.step_size = tuning.next_step_size(self.step_size, rate)
+            trials = self._adapt_step_size(stats)
+        elif self._fitted_metric is not None:
+            trials = self._adapt_mass(stats, self._fitted_metric)
         if self.schedule.adapt_time:
             rate = self._wall_rate.add(int(np.count_nonzero(stats["accepted"])), trials)
             if rate is not None:
                 self.clock.update(rate)
+
+    def _adapt_step_size(self, stats: Stats) -> int:
+        """Returns the moves left to the time's dial: also those into zero density, which no step size avoids."""
+        error = stats["energy_error"]
+        blocked = np.isinf(error)
+        if self.schedule.step_size is None:
+            kept = tuning.metropolis_probability(error[~blocked]).sum() + 0.7 * blocked.sum()
+            rate = self._energy_rate.add(kept, len(error))
+            # Steps that a short flight made much smaller than they could be are no reason to grow them.
+            if rate is not None and (rate < tuning.ENERGY_ACCEPTANCE or stats["step_size"] > self.step_size / 2):
+                self.step_size = tuning.next_step_size(self.step_size, rate)
+        return int(np.count_nonzero(stats["energy_accepted"] | blocked))
+
+    def _adapt_mass(self, stats: Stats, fitted: Metric) -> int:
+        """Slow down the informed coordinates alone, so that a narrow mode does not hold back all the others."""
+        passed = int(np.count_nonzero(stats["energy_accepted"]))
+        if (rate := self._energy_rate.add(passed, len(stats["accepted"]))) is not None:
+            assert fitted.spread is not None
+            self._pace = min(1.0, self._pace * math.exp(2 * (rate - _DENSITY_ACCEPTANCE)))
+            self.dynamics = replace(self.dynamics, metric=replace(fitted, spread=self._pace * fitted.spread))
+        return passed

@@ -28,6 +28,12 @@ class Kernel(ABC):
         """A fresh mover. ``population`` holds draws from the target's density, to take its scales from."""
 
 
+def check_kernel(kernel: Any) -> Kernel:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be RSHMC(), BBHMC(), CWMH() or AdaptiveCS(), with the brackets, not {kernel!r}.")
+    return kernel
+
+
 def check_number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> None:
     """Refuse anything but a real number strictly between ``low`` and ``high``."""
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -82,9 +88,7 @@ class _Hamiltonian(Kernel):
                 "pass space='model' for a model whose log-density has a gradient."
             )
         if self.mass_matrix != "auto" and target.is_standard_normal:
-            raise ValueError(
-                "mass_matrix has no effect in standard normal space. Leave it out, or pass space='model'."
-            )
+            raise ValueError("mass_matrix has no effect in standard normal space. Leave it out, or pass space='model'.")
 
     def _assemble(
         self, target: Target, population: Array, wall: Wall, window: tuple[float, float], min_steps: int
@@ -155,7 +159,9 @@ class BBHMC(_Hamiltonian):
 
     def _mover(self, target: Target, population: Array) -> HamiltonianMover:
         if self.hit in ("auto", "analytic") and _is_flat(target):
-            return self._assemble(target, population, FlatBounce(self.persistence), (0.8, 1.0), 1)
+            assert target.limit_gradient is not None
+            if (gradient := target.limit_gradient(population[:1])[0]).any():
+                return self._assemble(target, population, FlatBounce(gradient, self.persistence), (0.8, 1.0), 1)
         newton = self.hit != "secant" and target.limit_gradient is not None
         # A rotation's lattice costs nothing but a longer search. The unchecked bounce needs a fine one, or
         # reflecting short of a curved wall would add a bias of its own.
@@ -164,7 +170,7 @@ class BBHMC(_Hamiltonian):
 
 
 def _is_flat(target: Target) -> bool:
-    return target.is_standard_normal and target.wall_normal is not None and bool(target.wall_normal.any())
+    return target.is_standard_normal and target.is_affine
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ class Target:
         Never NaN. A kernel calls it only where the density is positive.
     limit_gradient
         None if there is none. A kernel calls it only at points whose limit state it has evaluated.
-    wall_normal
-        The gradient of the limit state, if that is known to be constant.
+    is_affine
+        Whether the limit state is known to be affine. It then has a gradient.
     log_density
         The whole log-density up to a constant, never NaN. None stands for the standard normal.
     density_gradient
@@ -39,7 +39,7 @@ class Target:
     dim: int
     limit_state: Callable[[Array], Array]
     limit_gradient: Callable[[Array], Array] | None = None
-    wall_normal: Array | None = None
+    is_affine: bool = False
     log_density: Callable[[Array], Array] | None = None
     density_gradient: Callable[[Array], tuple[Array, Array]] | None = None
     informed: Array | None = None
@@ -50,8 +50,8 @@ class Target:
         return self.log_density is None
 
     def without_wall(self) -> Target:
-        """The same density with a limit state of zero everywhere, so that moves cost no calls."""
-        return replace(self, limit_state=lambda x: np.zeros(len(x)), limit_gradient=None, wall_normal=None)
+        """The same density with a limit state of zero everywhere, so that moves under a bound of 0 are free."""
+        return replace(self, limit_state=lambda x: np.zeros(len(x)), limit_gradient=None, is_affine=False)
 
 
 @dataclass(slots=True)

@@ -123,13 +123,12 @@ class FlatBounce:
     along the normal cost nothing, so each move makes several, and refreshes that one momentum between them.
     """
 
+    gradient: Array
     persistence: float = 0.0
 
     def fly(self, dynamics: Dynamics, flight: Flight, rng: np.random.Generator) -> Landing:
-        start, normal = flight.start, dynamics.target.wall_normal
-        assert normal is not None
-        length = np.linalg.norm(normal)
-        inward = -normal / length
+        start, length = flight.start, np.linalg.norm(self.gradient)
+        inward = -self.gradient / length
         depth, speed = start.position @ inward, start.momentum @ inward
         wall = depth - (flight.bound - start.value) / length
         bounces = np.zeros(len(start), int)

@@ -1,0 +1,128 @@
+"""Rewrites of, and questions about, the graph of one point."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import optdb
+from pytensor.compile.ops import ViewOp
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.tensor.random.type import RandomType
+
+from pymc_subset.model.shapes import has_named_dims, inline
+
+# Fused, in-place and BLAS Ops only pay off in compiled code; the Scan rewrites shorten its buffers.
+_FOR_COMPILERS = ("fusion", "inplace", "BlasOpt", "cxx_only", "scan", "scan_eqopt1", "scan_eqopt2")
+
+
+def data_in(outputs: Sequence[Variable]) -> list[SharedVariable]:
+    """The `pm.Data` and other shared values that a graph reads."""
+    return [
+        each
+        for each in graph_inputs(outputs)
+        if isinstance(each, SharedVariable) and not isinstance(each.type, RandomType)
+    ]
+
+
+def simplify(outputs: Sequence[Variable]) -> list[Variable]:
+    """An equal graph of plain tensors that is numerically stable and safe to differentiate and to batch.
+
+    Parameter checks become -inf here, while they still concern one point: after batching, one invalid point
+    would fail them for all.
+    """
+    graph = _copy(outputs)
+    if any(has_named_dims(node) for node in graph.apply_nodes):
+        _rewrite(graph, "lower_xtensor")
+    graph = _copy(_unwrap(graph.outputs))
+    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    _rewrite(graph, "canonicalize", "stabilize")
+    return _unwrap(graph.outputs)
+
+
+def specialize(outputs: Sequence[Variable]) -> list[Variable]:
+    """An equal batched graph with fewer loops and nodes, for evaluation by NumPy."""
+    graph = _copy(outputs)
+    _rewrite(graph, "fast_run")
+    return list(graph.outputs)
+
+
+def _copy(outputs: Sequence[Variable]) -> FunctionGraph:
+    return FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
+
+
+def _rewrite(graph: FunctionGraph, *tags: str) -> None:
+    optdb.query(RewriteDatabaseQuery(include=tags, exclude=_FOR_COMPILERS)).rewrite(graph)
+
+
+def _unwrap(outputs: Sequence[Variable]) -> list[Variable]:
+    """Open the Ops that only wrap a graph, which batching would otherwise loop over."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(each, each) for each in node.inputs]
+        changed = any(each in new for each in node.inputs)
+        copy = node.clone_with_new_inputs(inputs, strict=False) if changed else node
+        if type(node.op) is ViewOp:
+            new[node.outputs[0]] = inputs[0]
+        elif isinstance(node.op, OpFromGraph) and not _has_own_gradient(node.op):
+            new.update(zip(node.outputs, _unwrap(inline(copy)), strict=True))
+        elif changed:
+            new.update(zip(node.outputs, copy.outputs, strict=True))
+    return [new.get(each, each) for each in outputs]
+
+
+def _has_own_gradient(op: OpFromGraph) -> bool:
+    overrides = (getattr(op, name, None) for name in ("lop_overrides", "grad_overrides", "pullback_overrides"))
+    return any(each not in (None, "default") for each in overrides)
+
+
+def gradient(output: Variable, inputs: Sequence[Variable]) -> list[Variable] | None:
+    """The gradient of a simplified scalar, or None if some Op on the way has none."""
+    try:
+        return pt.grad(output, list(inputs), disconnected_inputs="ignore", return_disconnected="zero")
+    except (NullTypeGradError, NotImplementedError, MethodNotDefined):
+        return None
+
+
+# The inputs in which each Op is linear, all at once. Products are linear in one input at a time.
+_LINEAR = {
+    **dict.fromkeys(("Add", "Sub", "Neg", "Identity", "MakeVector", "Join", "Sum", "DimShuffle"), slice(None)),
+    **dict.fromkeys(("TrueDiv", "Reshape", "SpecifyShape", "Alloc", "ExtractDiag"), slice(1)),
+    **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "JoinDims", "SplitDims"), slice(1)),
+    **dict.fromkeys(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), slice(2)),
+    **dict.fromkeys(("Switch", "Second", "SolveTriangular", "Solve", "CholeskySolve"), slice(1, None)),
+}
+
+
+def is_affine(output: Variable, inputs: Sequence[Variable]) -> bool:
+    """Whether the graph itself shows that ``output`` is affine in ``inputs``.
+
+    A constant gradient would not be proof: steps have one too.
+    """
+    varying = set(inputs)
+    for node in toposort([output]):
+        positions = [index for index, each in enumerate(node.inputs) if each in varying]
+        if positions and type(node.op).__name__ not in ("Shape", "Shape_i"):
+            if not _is_linear(node, positions):
+                return False
+            varying.update(node.outputs)
+    return True
+
+
+def _is_linear(node: Apply, positions: list[int]) -> bool:
+    op = getattr(node.op, "core_op", node.op)
+    kind = type(op.scalar_op if type(op).__name__ == "Elemwise" else op).__name__
+    if kind in ("Mul", "Dot"):
+        return len(positions) == 1
+    if kind == "CumOp":
+        return op.mode == "add"
+    return set(positions) <= set(range(len(node.inputs))[_LINEAR.get(kind, slice(0))])

@@ -1,0 +1,171 @@
+"""One run's calls to a problem: counted, kept within the budget, and checked for NaN."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_subset.estimation.estimate import OutOfBudget
+from pymc_subset.kernels.target import Array, Target
+from pymc_subset.model.batching import Batched, Data
+from pymc_subset.model.events import component_scales
+from pymc_subset.model.problem import Problem
+from pymc_subset.simulators import Session
+
+_SHOWN_POINTS = 3
+
+
+class Calls:
+    """Turns a problem, at the data of one moment, into a target. Use it inside ``session.active()``."""
+
+    def __init__(
+        self, problem: Problem, data: Data, session: Session, on_invalid: str = "raise", budget: float = math.inf
+    ) -> None:
+        self.problem, self.space, self.data, self.session = problem, problem.space, dict(data), session
+        self.on_invalid, self.budget = on_invalid, budget
+        self.n_grad_evals = self.n_invalid = self.n_invalid_likelihood = self._points = 0
+        self.first_invalid: Array | None = None
+        self._bound: dict[Batched, Callable[..., list[Array]]] = {}
+
+    @property
+    def n_evals(self) -> int:
+        """A solver is not asked twice about the same inputs, so it may have seen fewer points than we have."""
+        return min(self._points, self.session.n_calls) if self.problem.limit_solvers else self._points
+
+    def spent(self) -> int:
+        return self.n_evals + self.n_grad_evals
+
+    def target(self, leapfrog: bool, limit_gradient: bool) -> Target:
+        """The target, with the gradients asked for where they exist."""
+        problem, space = self.problem, self.space
+        slope = self.limit_gradient if limit_gradient and problem.limit_gradient is not None else None
+        if not problem.has_density:
+            return Target(space.dim, self.limit_state, slope, slope is not None and problem.is_affine)
+        return Target(
+            space.dim,
+            self.limit_state,
+            slope,
+            log_density=self.log_density,
+            density_gradient=self.density_gradient if leapfrog and problem.density_gradient is not None else None,
+            informed=space.indices(space.shaped),
+            normal_prior=not space.raw,
+        )
+
+    def evaluate(self, function: Batched, position: Array) -> list[Array]:
+        return self.bound(function)(*self.space.split(position))
+
+    def bound(self, function: Batched) -> Callable[..., list[Array]]:
+        if function not in self._bound:
+            self._bound[function] = function.bind(self.data)
+        return self._bound[function]
+
+    def variables(self, position: Array) -> dict[str, Array]:
+        """The model's variables at these points, with no solver call."""
+        names, function = self.problem.variables
+        with self.session.replaying():
+            return dict(zip(names, self.evaluate(function, position), strict=True))
+
+    def _charge(self, count: int) -> None:
+        if self.spent() + count > self.budget:
+            raise OutOfBudget
+
+    def limit_state(self, position: Array) -> Array:
+        problem = self.problem
+        self._charge(len(position))
+        self._points += len(position)
+        (value,) = self.evaluate(problem.margins, position)
+        if problem.limit.system is not None:
+            if problem.scales not in self.data:
+                self.data[problem.scales] = component_scales(value)
+            (value,) = self.bound(problem.combine)(value / self.data[problem.scales])
+        value = np.array(value, dtype=float)
+        if (invalid := np.isnan(value)).any():
+            self._meet_invalid(position[invalid], "The limit state is NaN")
+            self.n_invalid += int(invalid.sum())
+            value[invalid] = -np.inf if self.on_invalid == "failure" else np.inf
+        return value
+
+    def limit_gradient(self, position: Array) -> Array:
+        assert self.problem.limit_gradient is not None
+        self._charge(len(position))
+        self.n_grad_evals += len(position)
+        return self.space.join(self.evaluate(self.problem.limit_gradient, position))
+
+    def log_likelihood(self, position: Array) -> Array:
+        return self._density(self.problem.log_likelihood, position, False)[0]
+
+    def log_density(self, position: Array) -> Array:
+        return self._density(self.problem.log_density, position, False)[0]
+
+    def density_gradient(self, position: Array) -> tuple[Array, Array]:
+        assert self.problem.density_gradient is not None
+        return self._density(self.problem.density_gradient, position, True)
+
+    def _density(self, function: Batched, position: Array, with_gradient: bool) -> tuple[Array, Array]:
+        """A log-density that is finite or -inf. One chain's trouble never reaches another chain."""
+        usable = None if math.isfinite(position.sum()) else np.isfinite(position).all(axis=1)
+        if self.problem.support is not None:
+            inside = np.isfinite(self.evaluate(self.problem.support, np.nan_to_num(position))[0])
+            usable = inside if usable is None else usable & inside
+        if usable is not None and not usable.all():
+            value, slope = np.full(len(position), -np.inf), np.zeros(position.shape)
+            if usable.any():
+                value[usable], slope[usable] = self._density(function, position[usable], with_gradient)
+            return value, slope
+
+        try:
+            value, *rest = self.evaluate(function, position)
+        except (np.linalg.LinAlgError, IndexError, ValueError):
+            # A diverging chain can make a matrix singular, or an index too large: that is zero density.
+            if self.problem.density_solvers:
+                raise
+            if len(position) == 1:
+                return np.full(1, -np.inf), np.zeros(position.shape)
+            halves = [self._density(function, half, with_gradient) for half in np.array_split(position, 2)]
+            return np.concatenate([half[0] for half in halves]), np.concatenate([half[1] for half in halves])
+        valid = value < np.inf
+        if self.problem.density_solvers and (failed := rest.pop()).any():
+            self._meet_invalid(position[failed], "A solver in the likelihood gives NaN")
+            self.n_invalid_likelihood += int(failed.sum())
+            valid = valid & ~failed
+        slope = self.space.join(rest) if with_gradient else np.broadcast_to(0.0, position.shape)
+        if with_gradient and not math.isfinite(slope.sum()):
+            # Leapfrog is exact with any force that depends on the position alone.
+            slope[np.isnan(slope)] = 0.0
+        return np.where(valid, value, -np.inf), slope
+
+    def _meet_invalid(self, position: Array, what: str) -> None:
+        if self.on_invalid == "raise":
+            raise ValueError(
+                f"{what} at {len(position)} point{'s' * (len(position) > 1)}:\n{self.describe(position)}\n"
+                "Make the model valid there, or say what such points mean: on_invalid='failure' or 'safe'."
+            )
+        if self.first_invalid is None:
+            self.first_invalid = position[:1]
+
+    def describe(self, position: Array) -> str:
+        """The free variables at the first few points, a line each."""
+        values = self.variables(position[:_SHOWN_POINTS])
+        shown = [rv.name for rv in self.problem.structure.free][:20]
+        return "\n".join(
+            "  " + ", ".join(f"{name}={np.array2string(values[name][row], threshold=8)}" for name in shown)
+            for row in range(min(len(position), _SHOWN_POINTS))
+        )
+
+    def warnings(self) -> tuple[str, ...]:
+        if self.first_invalid is None:
+            return ()
+        parts = []
+        if self.n_invalid:
+            counted = "failures" if self.on_invalid == "failure" else "safe"
+            parts.append(f"The limit state was NaN at {self.n_invalid} points, which were counted as {counted}.")
+        if self.n_invalid_likelihood:
+            count = self.n_invalid_likelihood
+            parts.append(f"A solver in the likelihood gave NaN at {count} points, which were given no weight.")
+        parts.append(f"That policy changes pf. The first was at {self.describe(self.first_invalid).strip()}.")
+        if self.session.failures:
+            count, first = len(self.session.failures), self.session.failures[0][1]
+            parts.append(f"A solver raised an exception {count} times, first {first}")
+        return (" ".join(parts),)

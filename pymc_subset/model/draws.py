@@ -1,0 +1,210 @@
+"""Level 0 from posterior draws that another sampler made: matched to the model, checked and thinned."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_subset.estimation.levels import Start
+from pymc_subset.estimation.mcmc import Walkers, decorrelate, drift
+from pymc_subset.kernels.target import Array, Target
+from pymc_subset.model.calls import Calls
+from pymc_subset.model.forward import Forward
+from pymc_subset.model.shapes import value_of
+from pymc_subset.model.structure import Structure, is_discrete, names
+
+_MAX_RHAT = 1.05
+_MIN_EFFECTIVE = 100
+_CHECKED_DRAWS = 400
+
+
+def _group(draws: Any, name: str) -> xr.Dataset | None:
+    if isinstance(draws, xr.Dataset):
+        return draws if name == "posterior" else None
+    group = draws[name] if name in draws else None  # noqa: SIM401 - InferenceData's `get` varies by version
+    return group.to_dataset() if isinstance(group, xr.DataTree) else group
+
+
+def posterior_of(draws: Any) -> xr.Dataset:
+    is_arviz = isinstance(draws, xr.DataTree | xr.Dataset) or type(draws).__name__ == "InferenceData"
+    if not is_arviz:
+        raise TypeError(
+            "start must be 'nuts', 'hmc', 'bus' or posterior draws as pm.sample returns them (InferenceData or "
+            f"DataTree), not {type(draws).__name__}."
+        )
+    posterior = _group(draws, "posterior")
+    if posterior is None and isinstance(draws, xr.DataTree):
+        posterior = draws.to_dataset()
+    if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
+        raise ValueError("The draws given as start have no `posterior` group with chain and draw dimensions.")
+    return posterior
+
+
+def check_same_data(draws: Any, structure: Structure) -> None:
+    """Refuse draws that record other observations than the model has now."""
+    recorded = _group(draws, "observed_data")
+    if recorded is None:
+        return
+    observed = {rv.name: data for rv, data in structure.observed.items()}
+    stale = [name for name in observed if name not in recorded]
+    for name, then in recorded.data_vars.items():
+        now = value_of(observed[name]) if name in observed else None
+        if now is None or now.size != then.size or not np.allclose(now.ravel(), then.values.ravel(), 1e-6, 0):
+            stale.append(name)
+    if stale:
+        raise ValueError(
+            f"The draws were made with other data than the model has for {', '.join(map(repr, stale))}. The levels "
+            "move on the model's own posterior, so keep its observations in it and sample again, or leave start out."
+        )
+
+
+def read_values(posterior: xr.Dataset, wanted: frozenset[Variable], structure: Structure) -> dict[Variable, Array]:
+    """``(chains, draws, ...)`` values of the wanted variables, in the model's order of dims and coords."""
+    if missing := [rv for rv in wanted if rv.name not in posterior]:
+        raise ValueError(
+            f"The draws lack {names(missing)}, which cannot be drawn from the prior here: the data or a "
+            "constraint bear on it. Sample this model again with it included, or leave start out."
+        )
+    values = {}
+    for rv in structure.free:
+        if rv not in wanted:
+            continue
+        array = posterior[rv.name].transpose("chain", "draw", ...)
+        dims = structure.model.named_vars_to_dims.get(rv.name, ())
+        if dims and set(dims) == set(array.dims[2:]):
+            array = _in_model_order(array.transpose("chain", "draw", *dims), structure.model.coords)
+        shape = structure.symbols[rv].type.shape
+        if array.shape[2:] != shape:
+            raise ValueError(f"The draws of {rv.name!r} have shape {array.shape[2:]}, but the model has {shape}.")
+        value = np.asarray(array)
+        if not np.isfinite(value).all() or (is_discrete(rv) and (value != np.round(value)).any()):
+            raise ValueError(f"The draws of {rv.name!r} hold values that it cannot take.")
+        values[rv] = value.astype(structure.symbols[rv].dtype)
+    return values
+
+
+def _in_model_order(array: xr.DataArray, coords: Mapping[str, Any]) -> xr.DataArray:
+    for dim in map(str, array.dims[2:]):
+        labels = coords.get(dim)
+        if labels is not None and dim in array.indexes and len(labels) == array.sizes[dim]:
+            order = array.indexes[dim].get_indexer_for(list(labels))
+            if sorted(order) == list(range(len(labels))):
+                array = array.isel({dim: order})
+    return array
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    effective: float
+    warnings: tuple[str, ...]
+
+
+def diagnose(draws: Any, values: Mapping[Variable, Array]) -> Diagnosis:
+    """The smallest effective sample size, and what is wrong with the draws."""
+    import arviz as az
+
+    chains, length = next(iter(values.values())).shape[:2]
+    effective, worst, worst_name = float(chains * length), 1.0, None
+    for rv, value in values.items():
+        columns = value.reshape(chains, length, -1).astype(float)
+        columns = columns[..., np.ptp(columns, axis=(0, 1)) > 0]
+        if not columns.size or length < 8:
+            continue
+        # One chain is compared with itself, half against half.
+        halves = columns if chains > 1 else columns[0, : length // 2 * 2].reshape(2, length // 2, -1)
+        dataset = xr.Dataset({"x": (("chain", "draw", "element"), halves)})
+        with np.errstate(all="ignore"):
+            effective = min(effective, float(az.ess(dataset)["x"].min()))
+            rhat = float(az.rhat(dataset)["x"].max())
+        if rhat > worst:
+            worst, worst_name = rhat, rv.name
+
+    warnings = []
+    if worst > _MAX_RHAT:
+        warnings.append(
+            f"The posterior draws have not converged: r-hat is {worst:.2f} for {worst_name!r}, so pf may be far off. "
+            "Sample for longer, or use start='bus' if there are several modes."
+        )
+    stats = _group(draws, "sample_stats")
+    if stats is not None and "diverging" in stats and (count := int(stats["diverging"].sum())):
+        warnings.append(
+            f"The posterior draws had {count} divergences, so part of the posterior may be missing from them. "
+            "Raise target_accept, or reparametrise the model."
+        )
+    if effective < _MIN_EFFECTIVE:
+        warnings.append(
+            f"There are too few posterior draws: their effective sample size is {effective:.0f}. The error bar "
+            "counts that, but is itself uncertain. Sample more."
+        )
+    return Diagnosis(max(effective, 1.0), tuple(warnings))
+
+
+class DrawsStart:
+    """Level 0 from given draws, spread evenly over each chain; what they lack is drawn given its parents.
+
+    Stretches of a chain several autocorrelation times long are the families. A later start is first moved away
+    from the draws, so that pooled runs do not share their error.
+    """
+
+    def __init__(
+        self,
+        values: Mapping[Variable, Array],
+        diagnosis: Diagnosis,
+        thin: int | None,
+        forward: Forward,
+        calls: Calls,
+        target: Target,
+    ) -> None:
+        self._values, self._diagnosis, self._thin = values, diagnosis, thin or 1
+        self._forward, self._calls, self._target = forward, calls, target
+        self._chains, self._length = next(iter(values.values())).shape[:2]
+        self._is_used = False
+
+    def _pick(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """``(chains, draws, dim)`` positions, and their families."""
+        chains = min(self._chains, count)
+        available = np.arange(0, self._length, self._thin)
+        picked = available[np.arange(count // chains) * len(available) // (count // chains)]
+        given = {rv: x[:chains, picked].reshape(-1, *x.shape[2:]) for rv, x in self._values.items()}
+        rows = self._forward.draw(chains * len(picked), self._calls.data, rng, given)
+        memory = self._chains * self._length / self._diagnosis.effective
+        stretch = 1 if memory < 1.2 else math.ceil(4 * memory)
+        family = np.arange(chains)[:, None] * (self._length // stretch + 1) + picked // stretch
+        return rows.reshape(chains, len(picked), -1), family
+
+    def check(self, rng: np.random.Generator) -> None:
+        """Refuse draws that do not follow the model's density, unless they are already known to be poor."""
+        rows = self._pick(_CHECKED_DRAWS, rng)[0].reshape(-1, self._target.dim)
+        space = self._calls.space
+        if outside := [rv for rv in space.raw if not np.isfinite(rows[:, space.columns[rv]]).all()]:
+            raise ValueError(f"Some draws of {names(outside)} lie outside its support in this model.")
+        if not np.isfinite(self._calls.log_density(rows)).all():
+            raise ValueError(
+                f"This model gives zero density to some of the draws of {names(self._values)}. They were made for "
+                "another model or other data; sample this one again, or leave start out."
+            )
+        if not self._diagnosis.warnings:
+            moved = space.indices(space.shaped)[drift(self._target, rows, self._diagnosis.effective, rng)]
+            if off := [rv for rv in self._values if np.isin(moved, space.indices(frozenset([rv]))).any()]:
+                raise ValueError(
+                    f"The draws of {names(off)} do not follow this model's posterior: moves that keep it invariant "
+                    "shift them. They are approximate, or were made with other priors, data or Potentials. Sample "
+                    "this model again, or leave start out."
+                )
+
+    def __call__(self, count: int, rng: np.random.Generator) -> Start:
+        position, family = self._pick(count, rng)
+        warnings, shared = self._diagnosis.warnings, True
+        if self._is_used:
+            walkers = Walkers(self._target, position.reshape(-1, self._target.dim), rng)
+            shared = not decorrelate(walkers, 40)
+            position = walkers.state.position.reshape(position.shape)
+            family = family if shared else np.arange(family.size).reshape(family.shape)
+        self._is_used = True
+        return Start(position, family, shared, warnings=warnings)

@@ -1,0 +1,79 @@
+"""A model with its limit state, and the functions compiled for it so far."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_subset.model.batching import Data, data_in
+from pymc_subset.model.forward import Forward, can_draw
+from pymc_subset.model.limit import find_limit_state, find_model, read_limit
+from pymc_subset.model.problem import Problem
+from pymc_subset.model.space import Space
+from pymc_subset.model.structure import Structure
+from pymc_subset.simulators import Solver, solvers_in, wrap_black_boxes
+
+
+class Question:
+    """Keeps one problem for each space that a run has used, until the data change a shape."""
+
+    def __init__(
+        self,
+        limit_state: Any,
+        threshold: float,
+        model: pm.Model | None,
+        ignore_data: bool,
+        compile_kwargs: Mapping[str, Any] | None,
+    ) -> None:
+        root = find_model(model)
+        self.compile_kwargs = compile_kwargs
+        self._limit_state = find_limit_state(limit_state, threshold, model)
+        self.structure = structure = Structure(root, ignore_data)
+        self.limit = read_limit(self._limit_state, structure)
+        graphs = [self._limit_state, *root.basic_RVs, *root.potentials, *structure.deterministics]
+        self._shared = data_in([*graphs, *structure.observed.values()])
+        # Integers that a prior reads, and the lengths of dims, may be sizes.
+        sizes = {*data_in(structure.free), *root.dim_lengths.values()}
+        self._sizes = [each for each in self._shared if each in sizes and np.dtype(each.dtype).kind in "iu"]
+        self._signature = self._sign({each: each.get_value(borrow=True) for each in self._shared})
+        self._problems: dict[frozenset[Variable], tuple[Problem, Forward]] = {}
+
+    def _sign(self, data: Data) -> list[Any]:
+        return [np.shape(data[each]) for each in self._shared] + [data[each].tobytes() for each in self._sizes]
+
+    def snapshot(self) -> Data:
+        """A copy of the data as they are now."""
+        data = {each: each.get_value(borrow=False) for each in self._shared}
+        if (signature := self._sign(data)) != self._signature:
+            structure = self.structure.refreshed()
+            self.structure, self.limit = structure, read_limit(self._limit_state, structure)
+            self._signature, self._problems = signature, {}
+        return data
+
+    def problem(self, raw: frozenset[Variable]) -> tuple[Problem, Forward]:
+        if raw not in self._problems:
+            space = Space(self.structure, raw)
+            self._problems[raw] = Problem(space, self.limit, self.compile_kwargs), Forward(space)
+        return self._problems[raw]
+
+    def check_space(self, space: str) -> None:
+        if space == "normal" and self.structure.unmappable:
+            reasons = self.structure.why_unmappable()
+            raise ValueError(f"There is no normal space for this model. {reasons} Use space='auto'.")
+
+    @cached_property
+    def limit_solvers(self) -> list[Solver]:
+        return solvers_in(wrap_black_boxes([self._limit_state]))
+
+    @cached_property
+    def solvers(self) -> list[Solver]:
+        return solvers_in(wrap_black_boxes([self._limit_state, *self.structure.evidence]))
+
+    @cached_property
+    def undrawable(self) -> frozenset[Variable]:
+        return frozenset(rv for rv in self.structure.unmappable if not can_draw(self.structure, rv))

@@ -1,0 +1,79 @@
+"""What a result needs to turn coordinates into the model's variables, frozen at the time of the run."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.kernels.target import Array
+from pymc_subset.model.calls import Calls
+from pymc_subset.model.maps.univariate import describe
+from pymc_subset.model.structure import is_discrete, names
+
+
+class ModelReadout:
+    def __init__(self, calls: Calls) -> None:
+        self._calls, self._problem = calls, calls.problem
+        model = self._problem.structure.model
+        self.dims = dict(model.named_vars_to_dims)
+        self.coords = {dim: values for dim, values in model.coords.items() if values is not None}
+        self.component_names = self._problem.limit.component_names
+        self.log_density = self._log_density if self._problem.has_density else None
+
+    def variables(self, position: Array) -> dict[str, Array]:
+        return self._calls.variables(position)
+
+    def margins(self, position: Array) -> Array:
+        with self._calls.session.replaying():
+            return self._calls.evaluate(self._problem.margins, position)[0].reshape(len(position), -1)
+
+    def _log_density(self, position: Array) -> Array:
+        with self._calls.session.replaying():
+            value = self._calls.evaluate(self._problem.log_density, position)[0]
+        return np.where(np.isnan(value), -np.inf, value)
+
+    @cached_property
+    def input_names(self) -> tuple[str, ...]:
+        """The free variables, or the named ones that they stand for, as a copula's normals do."""
+        free = self._problem.structure.free
+        return tuple(name for rv in free for name in getattr(rv.tag, "stands_for", [rv.name]))
+
+    @cached_property
+    def normal_columns(self) -> dict[str, Array]:
+        space, structure = self._problem.space, self._problem.structure
+        return {
+            rv.name: np.arange(space.dim)[space.columns[rv]]
+            for rv in structure.free
+            if rv.name in self.input_names
+            and rv not in space.shaped
+            and not structure.parents[rv]
+            and [block.type.shape for block in space.own_blocks[rv]] == [structure.symbols[rv].type.shape]
+            and describe(rv)
+        }
+
+
+def unseen_state_warnings(calls: Calls, estimate: Estimate) -> tuple[str, ...]:
+    """Warn of discrete variables behind the limit state that kept one value in all draws, but have others.
+
+    The limit state gives no hint of a state that is never drawn, so the levels cannot be led to it.
+    """
+    space, structure = calls.space, calls.problem.structure
+    switches = [rv for rv in structure.free if is_discrete(rv) and rv not in space.shaped]
+    if switches and estimate.estimator != "importance":
+        used = structure.with_ancestors(calls.problem.limit.variables)
+        position = np.concatenate([level.position.reshape(-1, space.dim) for level in estimate.runs[0]])
+        extremes = np.repeat(position[:1], 2, axis=0)
+        extremes[:, space.indices(frozenset(switches))] = [[-8.0], [8.0]]
+        seen, possible = calls.variables(position), calls.variables(extremes)
+
+        def is_frozen(name: str) -> bool:
+            return bool(((seen[name] == seen[name][0]).all(0) & (possible[name] != seen[name][0]).any(0)).any())
+
+        if frozen := [rv for rv in switches if rv in used and is_frozen(rv.name)]:
+            return (
+                f"{names(frozen)} has rare values that no draw took, and pf leaves out the failures that they cause. "
+                "Run once for each value, and weight the results by their probabilities.",
+            )
+    return ()

@@ -1,0 +1,207 @@
+"""What each variable of a model is: what it hangs on, what shapes it, and how it can be represented."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import _default_transform
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_subset.model.maps import NoNormalMap, from_normals
+from pymc_subset.model.shapes import has_named_dims, is_random, lower_random, shape_of, substitute
+
+
+@dataclass(frozen=True)
+class NormalMap:
+    """A variable's value in terms of its own ``normals`` and of its parents' symbols."""
+
+    value: Variable
+    normals: list[Variable]
+
+
+def as_tensor(variable: Variable) -> Variable:
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
+def like(tensor: Variable, variable: Variable) -> Variable:
+    """``tensor``, with the named dims of ``variable`` if that has any."""
+    if not hasattr(variable.type, "dims"):
+        return tensor
+    from pytensor.xtensor import as_xtensor
+
+    return as_xtensor(tensor, dims=variable.type.dims)
+
+
+def is_discrete(rv: Variable) -> bool:
+    return not rv.dtype.startswith("float")
+
+
+def names(variables: Iterable[Variable]) -> str:
+    return ", ".join(sorted(repr(each.name) for each in variables))
+
+
+class Structure:
+    """A model's variables as they are now. Variables added to the model later play no part.
+
+    Every graph is handed out over ``symbols``, a plain input for the value of each free variable, so that a
+    space can put its own expression in the place of each. An observed variable stands for its data.
+    """
+
+    def __init__(self, model: pm.Model, ignore_data: bool) -> None:
+        self.model = model
+        self.observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        self.deterministics = list(model.deterministics)
+        self.transforms = dict(model.rvs_to_transforms)
+        self.evidence = [] if ignore_data else [*model.observed_RVs, *model.potentials]
+        self._random = {*model.free_RVs, *model.observed_RVs}
+        self.parents = {rv: self.depends_on(rv.owner.inputs) for rv in model.free_RVs}
+        self.free: list[Variable] = []
+        for rv in model.free_RVs:
+            self._place(rv)
+        self._take_shapes()
+
+    def refreshed(self) -> Structure:
+        """The same variables, with the shapes that the data now give them."""
+        fresh = copy.copy(self)
+        fresh._take_shapes()
+        return fresh
+
+    def _take_shapes(self) -> None:
+        self.symbols = {
+            rv: pt.tensor(rv.name, dtype=rv.dtype if is_discrete(rv) else "float64", shape=shape_of(rv))
+            for rv in self.free
+        }
+        self._stand_ins = {rv: like(symbol, rv) for rv, symbol in self.symbols.items()}
+        self._stand_ins |= {rv: data.astype(rv.dtype) for rv, data in self.observed.items()}
+        self._maps: dict[Variable, NormalMap | str] = {}
+
+    def _place(self, rv: Variable) -> None:
+        if rv not in self.free:
+            for parent in self.parents[rv]:
+                self._place(parent)
+            self.free.append(rv)
+
+    def depends_on(self, outputs: Sequence[Variable]) -> list[Variable]:
+        """The free variables that a graph uses directly."""
+        found = ancestors(outputs, blockers=self._random)
+        return [each for each in found if each in self._random and each not in self.observed]
+
+    def with_ancestors(self, variables: Iterable[Variable]) -> frozenset[Variable]:
+        found = set(variables)
+        for rv in reversed(self.free):
+            if rv in found:
+                found.update(self.parents[rv])
+        return frozenset(found)
+
+    def over_symbols(self, outputs: Sequence[Variable]) -> list[Variable]:
+        return substitute(outputs, self._stand_ins)
+
+    def given_parents(self, rvs: Sequence[Variable]) -> list[Variable]:
+        """The variables, still random, with symbols in the place of their parents."""
+        nodes: dict[Apply, Apply] = {}
+        for rv in rvs:
+            if rv.owner not in nodes:
+                nodes[rv.owner] = rv.owner.clone_with_new_inputs(self.over_symbols(rv.owner.inputs), strict=False)
+        return [nodes[rv.owner].outputs[rv.index] for rv in rvs]
+
+    @cached_property
+    def informed(self) -> frozenset[Variable]:
+        """The variables that observations or Potentials bear on."""
+        roots = [x for each in self.evidence for x in (each.owner.inputs if each in self.observed else [each])]
+        # The missing part of a partly observed vector is an output of the same node as the part that was seen.
+        nodes = {each.owner for each in self.evidence}
+        return self.with_ancestors([*self.depends_on(roots), *(rv for rv in self.free if rv.owner in nodes)])
+
+    @cached_property
+    def constrained(self) -> frozenset[Variable]:
+        """The variables whose transform may cut their support, as `ordered` does; forward draws ignore that."""
+        return frozenset(rv for rv in self.free if not _is_usual_transform(rv, self.transforms.get(rv)))
+
+    def normal_map(self, rv: Variable) -> NormalMap | str:
+        """The variable as a function of standard normals, or the reason why it is not one."""
+        if rv not in self._maps:
+            self._maps[rv] = self._find_map(rv)
+        return self._maps[rv]
+
+    def _find_map(self, rv: Variable) -> NormalMap | str:
+        if rv in self.constrained:
+            return f"{rv.name!r} has a transform that may restrict its values, as `ordered` does."
+        blocks: list[Variable] = []
+
+        def normals(shape: tuple[int, ...]) -> Variable:
+            blocks.append(pt.tensor(f"{rv.name}_normals", dtype="float64", shape=shape))
+            return blocks[-1]
+
+        try:
+            value = from_normals(rv, normals, self._random)
+        except NoNormalMap as reason:
+            return str(reason)
+        return NormalMap(as_tensor(self.over_symbols([value])[0]), blocks)
+
+    @cached_property
+    def unmappable(self) -> frozenset[Variable]:
+        return frozenset(rv for rv in self.free if isinstance(self.normal_map(rv), str))
+
+    def why_unmappable(self) -> str:
+        return " ".join(reason for rv in self.free if isinstance(reason := self.normal_map(rv), str))
+
+    def has_plain_density(self, rv: Variable) -> bool:
+        """Whether small steps on the variable's logp explore it: no atoms, and no fixed total."""
+        return rv not in self._singular
+
+    @cached_property
+    def _singular(self) -> frozenset[Variable]:
+        known = self._random
+        return frozenset(rv for rv in self.free if _has_singular_part([rv], known - {rv}, is_discrete(rv)))
+
+
+def strangers(outputs: Sequence[Variable]) -> list[Variable]:
+    """The random variables left in a graph over symbols: those that are not the model's."""
+    return [node.outputs[-1] for node in toposort(outputs) if is_random(node)]
+
+
+def _base_variable(rv: Variable) -> Variable:
+    """The ordinary random variable behind a `pymc.dims` one."""
+    while has_named_dims(rv.owner) or type(rv.owner.op).__name__ == "DimShuffle":
+        rv = lower_random(rv.owner)[rv.index] if is_random(rv.owner) else rv.owner.inputs[0]
+    return rv
+
+
+def _is_usual_transform(rv: Variable, transform: Any) -> bool:
+    if transform is None:
+        return True
+    base = _base_variable(rv)
+    usual = _default_transform(base.owner.op, base)
+    if base is not rv:
+        return type(transform).__name__.removesuffix("Transform") == type(usual).__name__.removesuffix("Transform")
+    if type(transform) is not type(usual):
+        return False
+    # An interval transform is made anew for each variable, around a function that reads the bounds.
+    return not hasattr(usual, "args_fn") or getattr(transform.args_fn, "__code__", 0) is usual.args_fn.__code__
+
+
+def _has_singular_part(outputs: Sequence[Variable], blockers: Iterable[Variable], discrete: bool) -> bool:
+    for node in toposort(outputs, blockers=list(blockers)):
+        kinds = " ".join(each.__name__ for each in type(node.op).__mro__)
+        if "Multinomial" in kinds or (not discrete and any(x in kinds for x in ("Censored", "Hurdle", "Dirac"))):
+            return True
+        if "CustomSymbolicDistRV" in kinds and isinstance(node.op, OpFromGraph):
+            inner = node.op.inner_outputs
+            for each in toposort(inner):
+                scalar = type(getattr(each.op, "scalar_op", None)).__name__.removeprefix("Scalar")
+                if not discrete and scalar in _FLATTENING and strangers(each.inputs):
+                    return True
+            if _has_singular_part(inner, (), discrete):
+                return True
+    return False
+
+
+_FLATTENING = ("Clip", "Maximum", "Minimum", "Switch", "Floor", "Ceil", "RoundHalfToEven")
