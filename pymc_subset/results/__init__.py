@@ -1,6 +1,16 @@
 """The result, its ArviZ data, files and plots. Private; knows xarray and ArviZ."""
 
+from pymc_subset.results.plots import plot_diagnostics, plot_exceedance, plot_levels, plot_sensitivity
 from pymc_subset.results.readout import Readout
-from pymc_subset.results.result import SubsetResult, build_result
+from pymc_subset.results.result import SubsetResult, build_result, load
 
-__all__ = ["Readout", "SubsetResult", "build_result"]
+__all__ = [
+    "Readout",
+    "SubsetResult",
+    "build_result",
+    "load",
+    "plot_diagnostics",
+    "plot_exceedance",
+    "plot_levels",
+    "plot_sensitivity",
+]

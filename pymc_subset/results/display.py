@@ -14,9 +14,7 @@ _ESTIMATORS = {"subset": "one subset run", "importance": "importance sampling", 
 
 def as_text(result: SubsetResult) -> str:
     lines = ["SubsetResult"]
-    lines += [
-        textwrap.fill(alert, 100, initial_indent="  ", subsequent_indent="    ") for alert in _alerts(result)
-    ]
+    lines += [textwrap.fill(alert, 100, initial_indent="  ", subsequent_indent="    ") for alert in _alerts(result)]
     lines += [f"  {name:<14}{text}" for name, text in _rows(result)]
     return "\n".join(lines)
 

@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_subset.estimation.curves import Curve, exceedance_curve
+from pymc_subset.estimation.design_point import DesignPoint, design_point
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.levels import Level, as_chains
 from pymc_subset.estimation.variance import effective_families, level_cov, product_probability
 from pymc_subset.kernels.target import Array
+from pymc_subset.results.inputs import sensitivity_table
 from pymc_subset.results.readout import Readout
 from pymc_subset.results.record import Facts, Layout, Table, read_only
 
@@ -29,9 +32,7 @@ class LiveRecord:
         readout = self._readout
         dims = {name: tuple(axes) for name, axes in readout.dims.items() if axes is not None}
         used = {dim for axes in dims.values() for dim in axes}
-        coords = {
-            dim: tuple(labels) for dim, labels in readout.coords.items() if dim in used and labels is not None
-        }
+        coords = {dim: tuple(labels) for dim, labels in readout.coords.items() if dim in used and labels is not None}
         return Layout(tuple(readout.input_names), dims, coords)
 
     def table(self, name: str) -> Table:
@@ -57,7 +58,31 @@ class LiveRecord:
             case ["failure", "sample_stats"]:
                 value = estimate.failure_value
                 return {"limit_state": as_chains(value) if len(value) else value[None]}
+            case ["curve"]:
+                return vars(self._curve)
+            case _ if estimate.probability.misses or not len(estimate.failure_value):
+                return {}
+            case ["sensitivity"]:
+                return sensitivity_table(estimate, self._curve, self._readout, self.layout)
+            case ["components"] if self._readout.component_names:
+                failed = self._readout.margins(estimate.failure_position) <= 0
+                return {"component": np.array(self._readout.component_names, str), "share": failed.mean(axis=0)}
+            case ["design_point"]:
+                variables = self._readout.variables(self._design_point.position[None])
+                return {name: draws[0] for name, draws in variables.items()}
+            case ["design_fit"]:
+                point = self._design_point
+                distance = np.linalg.norm(point.position) if self._readout.log_density is None else math.nan
+                return {"method": [point.method], "distance": [distance], "noise": [point.noise]}
         return {}
+
+    @cached_property
+    def _curve(self) -> Curve:
+        return exceedance_curve(self._estimate, shared_start=self.facts.start == "draws")
+
+    @cached_property
+    def _design_point(self) -> DesignPoint:
+        return design_point(self._estimate, self._curve, standard_normal=self._readout.log_density is None)
 
     def _variables(self, position: Array) -> Table:
         """The model's variables at ``(chains, draws, dim)`` positions."""
@@ -87,7 +112,5 @@ def _summary(levels: Sequence[Level]) -> Table:
         "au_beck_cov": np.sqrt(np.cumsum(own_cov**2)),
         "acceptance": np.array([math.nan, *(accepted.mean() for accepted in moves)]),
         "ancestors": np.array([len(np.unique(family)) for family in survivors]),
-        "effective_ancestors": np.array(
-            [effective_families(family) if len(family) else 0.0 for family in survivors]
-        ),
+        "effective_ancestors": np.array([effective_families(family) if len(family) else 0.0 for family in survivors]),
     }

@@ -5,20 +5,25 @@ from __future__ import annotations
 import math
 import numbers
 import operator
+import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import special
 
+from pymc_subset.estimation.curves import Curve
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.kernels.target import Array
-from pymc_subset.results import display
+from pymc_subset.results import display, files
 from pymc_subset.results.labels import NO_LAYOUT, to_arviz, to_dataset
 from pymc_subset.results.live import LiveRecord
 from pymc_subset.results.readout import Readout
-from pymc_subset.results.record import Facts, Record, store
+from pymc_subset.results.record import Facts, Record, Table, store
 
 
 class SubsetResult:
@@ -161,6 +166,137 @@ class SubsetResult:
         """
         return pd.DataFrame(self._record.table("summary"), copy=True).rename_axis("level")
 
+    def exceedance(self, values: ArrayLike) -> Any:
+        """P(limit state <= value): the failure probability if the threshold had been each of ``values``.
+
+        Returns
+        -------
+        float or ndarray
+            In the shape of ``values``. Outside the range that the draws reached it is NaN, with a warning.
+        """
+        return _plain(self._curve.at(self._checked_values(values)))
+
+    def exceedance_interval(self, values: ArrayLike, prob: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval ``(low, high)`` for ``exceedance(values)``, at each value by itself."""
+        prob = checked_confidence(prob)
+        low, high = self._curve.interval(self._checked_values(values), prob)
+        return _plain(low), _plain(high)
+
+    def quantile(self, prob: ArrayLike) -> Any:
+        """The least threshold whose failure probability is at least ``prob``; the inverse of ``exceedance``.
+
+        Returns
+        -------
+        float or ndarray
+            In the shape of ``prob``. Below the probabilities that the draws reached it is NaN, with a warning.
+        """
+        probs, curve = _numbers(prob, "prob"), self._curve
+        if np.any((probs <= 0) | (probs > 1)):
+            raise ValueError(f"prob must be above 0 and at most 1, not {prob!r}.")
+        values = curve.quantile(probs)
+        if np.isnan(values).any():
+            warnings.warn(
+                f"The draws reach probabilities from {curve.floor:.3g} to 1, so the quantile at {probs.min():.3g} "
+                f"is NaN. Use run(down_to={probs.min():.3g}) to get there.",
+                stacklevel=2,
+            )
+        return _plain(values)
+
+    def sensitivity(self) -> pd.DataFrame:
+        """What drives failure: a row for each element of each input, such as ``load`` or ``strength[steel]``.
+
+        Returns
+        -------
+        DataFrame
+            With the columns
+
+            - ``first_order``: the Sobol index of the failure indicator, Var(P(failure | input)) / (pf (1 - pf)).
+              For a rare event the indices sum to far less than 1;
+            - ``failure_mean``: the input's mean given failure;
+            - ``shift``: that mean less the overall one, in the input's units, and ``shift_sd``, the same in its
+              standard deviations;
+            - ``first_order_se`` and ``shift_sd_se``: rough standard errors.
+
+        Raises
+        ------
+        ValueError
+            If no failure was reached.
+        """
+        return pd.DataFrame(self._of_failures("sensitivity", "sensitivities"), copy=True).set_index("input")
+
+    def design_point(self) -> xr.Dataset:
+        """An approximation to the most likely failure point: each variable and Deterministic, in its own units.
+
+        As in FORM, this is the failing point nearest to the origin of standard normal space. With data, or
+        without such a space, it is the middle of the boundary of the region where most failures lie.
+
+        Returns
+        -------
+        Dataset
+            ``attrs["distance"]`` is the distance from that origin, or NaN if there is none. ``attrs["method"]``
+            is ``"fit"`` if a surface fitted the limit state's values, ``"draw"`` for the nearest failure draw, or
+            ``"mean"`` for the middle of a region's draws, which is the roughest.
+
+        Raises
+        ------
+        ValueError
+            If no failure was reached.
+        """
+        point = to_dataset(self._of_failures("design_point", "design point"), self._record.layout, ())
+        fit = self._record.table("design_fit")
+        if fit["noise"][0] > 0.5:
+            warnings.warn(
+                "The design point is largely noise: there are too few draws for this many inputs and this limit "
+                "state. Use more draws, or set target_cov.",
+                stacklevel=2,
+            )
+        return point.copy(deep=True).assign_attrs(method=str(fit["method"][0]), distance=float(fit["distance"][0]))
+
+    def components(self) -> pd.DataFrame:
+        """For each component of a system, the ``share`` of the failure draws in which it has failed.
+
+        Several can fail at once, so the shares may sum to more than 1.
+
+        Raises
+        ------
+        ValueError
+            If the limit state is not a system, or no failure was reached.
+        """
+        table = self._of_failures("components", "shares of the components")
+        if not table:
+            raise ValueError(
+                "The limit state is one number, so it has no components. Give the failure of a system as a "
+                "Boolean event, such as (a < 0) | (b < 0)."
+            )
+        return pd.DataFrame(table, copy=True).set_index("component")
+
+    def to_netcdf(self, path: str | os.PathLike[str]) -> None:
+        """Save the whole result, for ``load`` or any netCDF reader. An existing file is replaced in one step."""
+        files.write(self._record, path)
+
+    @property
+    def _curve(self) -> Curve:
+        table = self._record.table("curve")
+        return Curve(table["value"], table["probability"], table["cov"], table["dof"], float(table["floor"]))
+
+    def _checked_values(self, values: ArrayLike) -> Array:
+        array, curve = _numbers(values, "values"), self._curve
+        outside = array[~curve.covers(array)]
+        if len(outside):
+            which = f"{outside[0]:.6g}" + (f" and {len(outside) - 1} more" if len(outside) > 1 else "")
+            cure = " Run with a lower threshold to get there." if outside.min() < curve.value[0] else ""
+            warnings.warn(
+                f"The draws reach values from {curve.value[0]:.6g} to {curve.value[-1]:.6g}, so the probability "
+                f"at {which} is NaN.{cure}",
+                stacklevel=3,
+            )
+        return array
+
+    def _of_failures(self, table: str, words: str) -> Table:
+        if not self.pf > 0:
+            raise ValueError(f"Without failure draws there can be no {words}. {self.message}")
+        return self._record.table(table)
+
     def _draws(self, sample: str) -> Any:
         if sample not in self._datasets:
             record = self._record
@@ -206,6 +342,28 @@ def checked_confidence(prob: Any) -> float:
     if not isinstance(prob, numbers.Real) or not 0 < float(prob) < 1:
         raise ValueError(f"prob must be a number between 0 and 1, such as 0.95, not {prob!r}.")
     return float(prob)
+
+
+def _numbers(given: Any, name: str) -> Array:
+    array = np.asarray(given)
+    if array.dtype.kind not in "iuf" or np.isnan(array).any():
+        raise ValueError(f"{name} must be a number or an array of numbers, without NaN, not {given!r}.")
+    return array.astype(float)
+
+
+def _plain(array: Array) -> Any:
+    return array if array.ndim else float(array)
+
+
+def load(path: str | os.PathLike[str]) -> SubsetResult:
+    """Read a result that ``SubsetResult.to_netcdf`` wrote. It needs no model, and runs no code from the file.
+
+    Raises
+    ------
+    ValueError
+        If the file is not a result, is damaged, or has a newer format than this version reads.
+    """
+    return SubsetResult(files.read(path))
 
 
 def build_result(

@@ -1,0 +1,64 @@
+"""The table of sensitivities: each element of each input, in the model's units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_subset.estimation.curves import Curve
+from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.estimation.samples import failures, safe_parts
+from pymc_subset.estimation.sensitivity import Marginal, failure_mean, first_order, normal_first_order, stratified
+from pymc_subset.kernels.target import Array
+from pymc_subset.results.labels import element_labels
+from pymc_subset.results.readout import Readout
+from pymc_subset.results.record import Layout, Table
+
+_COLUMNS = ("first_order", "first_order_se", "shift_sd", "shift_sd_se", "shift", "failure_mean")
+
+
+def sensitivity_table(estimate: Estimate, curve: Curve, readout: Readout, layout: Layout) -> Table:
+    failed, safe = failures(estimate), safe_parts(estimate, curve)
+    start = estimate.runs[0][0].position.reshape(-1, failed.position.shape[1])
+    if readout.normal_columns:
+        start = stratified(start, np.concatenate([np.ravel(part) for part in readout.normal_columns.values()]))
+    before, after = readout.variables(start), readout.variables(failed.position)
+    names = [name for name in layout.inputs if name in before]
+    # A discrete input is binned by its values, as its normal coordinate does not show where they change.
+    normal = {name for name in names if name in readout.normal_columns and np.any(before[name] % 1)}
+    drawn = _read(readout, [rows for rows, _ in safe], [name for name in names if name not in normal])
+    safe_weight = np.concatenate([np.empty(0), *(weight for _, weight in safe)])
+
+    labels, rows = [], []
+    for name in names:
+        labels += element_labels(name, before[name].shape[1:], layout)
+        for element, (prior, values) in enumerate(zip(_elements(before[name]), _elements(after[name]), strict=True)):
+            if np.all(prior == prior[0]) and np.all(values == prior[0]):
+                rows.append((0.0, 0.0, 0.0, 0.0, 0.0, prior[0]))
+                continue
+            if name in normal:
+                column = np.ravel(readout.normal_columns[name])[element]
+                index = normal_first_order(column, failed, safe, estimate.probability)
+            else:
+                marginal = Marginal(values, drawn[name][element] if safe else np.empty(0), safe_weight)
+                index = first_order(marginal, failed, estimate.probability)
+            with np.errstate(all="ignore"):
+                mean, error = failure_mean(values, failed)
+                shift, sd = mean - prior.mean(), prior.std() or math.nan
+                error = math.hypot(error / sd, 0 if name in normal else len(prior) ** -0.5)
+                rows.append((*index, shift / sd, error, shift, mean))
+    return {"input": np.array(labels, str)} | dict(zip(_COLUMNS, np.reshape(rows, (-1, len(_COLUMNS))).T, strict=True))
+
+
+def _elements(draws: Array) -> Array:
+    """A row for each element of a variable."""
+    return np.ascontiguousarray(draws.reshape(len(draws), -1).T, float)
+
+
+def _read(readout: Readout, parts: Sequence[Array], names: Sequence[str]) -> Table:
+    if not names or not parts:
+        return {}
+    read = [{name: variables[name] for name in names} for variables in map(readout.variables, parts)]
+    return {name: _elements(np.concatenate([part[name] for part in read])) for name in names}

@@ -1,0 +1,262 @@
+"""Plots of a result. Matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_subset.kernels.target import Array
+from pymc_subset.results.labels import element_labels
+from pymc_subset.results.result import SubsetResult, checked_confidence
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+_BLUE, _RED, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "0.45"
+_CURVE_POINTS = 400
+_MOST_DOTS = 1000
+
+
+def plot_exceedance(result: SubsetResult, *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Plot P(limit state <= value) on a log scale, with its band, the levels and the failure probability.
+
+    Parameters
+    ----------
+    prob
+        The confidence of the band, at each value by itself.
+    ax
+        Where to draw; a new figure by default.
+    """
+    curve, prob = _checked(result)._curve, checked_confidence(prob)
+    ax = _axes(ax, (6.4, 4.2))
+    # The last per cent is left out: a heavy tail there would squeeze all the rest into a corner.
+    top = max(float(curve.quantile(np.array(max(0.99, curve.floor)))), result.threshold)
+    knots = curve.quantile(np.geomspace(curve.floor, 1, _CURVE_POINTS))
+    values = np.unique(np.concatenate([knots, curve.value[:2], [top, result.threshold]]))
+    values = values[np.isfinite(values) & curve.covers(values) & (values <= top)]
+    band = curve.interval(values, prob)
+    ax.fill_between(values, *band, step="post", color=_BLUE, alpha=0.2, linewidth=0, label=f"{100 * prob:g}% band")
+    lone = "o" if len(values) == 1 else None
+    ax.plot(values, curve.at(values), drawstyle="steps-post", marker=lone, color=_BLUE, label="estimate")
+
+    levels = result.summary().iloc[:-1]
+    if len(levels):
+        label = "levels" if result.estimator == "subset" else "levels of the first run"
+        ax.plot(levels["threshold"], levels["probability"], "o", color=_BLUE, mfc="white", ms=5, label=label)
+    if np.isfinite(result.threshold):
+        ax.axvline(result.threshold, color=_GREY, linestyle=":", linewidth=1)
+    if result.pf > 0:
+        ax.plot(result.threshold, result.pf, "o", color=_RED, label=f"pf = {result.pf:.3g}")
+    else:
+        bound = result.interval(prob)[1]
+        ax.plot(result.threshold, bound, "v", color=_RED, label=f"no failure reached: pf < {bound:.2g}")
+    ax.set(yscale="log", xlabel="value of the limit state", ylabel="P(limit state ≤ value)")
+    ax.grid(alpha=0.25)
+    ax.legend(loc="best")
+    _flag(ax, result)
+    return ax
+
+
+def plot_levels(result: SubsetResult, var_names: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
+    """Plot the draws of each level, and the failure draws.
+
+    Parameters
+    ----------
+    var_names
+        One or two scalars, to plot against the limit state or against each other: variables, Deterministics, or
+        elements such as ``"x[steel]"``. By default, the two inputs that matter most.
+    ax
+        Where to draw; a new figure by default.
+    """
+    record = _checked(result)._record
+    chosen = _chosen_elements(result, var_names)
+    ax = _axes(ax, (6.4, 4.6))
+    import matplotlib as mpl
+
+    def dots(sample: str) -> tuple[Array, Array]:
+        variables, value = (
+            record.table(f"{sample}/posterior"),
+            record.table(f"{sample}/sample_stats")["limit_state"],
+        )
+        columns = [variables[name].reshape(value.size, -1)[:, element] for name, element in chosen.values()]
+        kept = np.linspace(0, value.size - 1, min(value.size, _MOST_DOTS)).astype(int)
+        return columns[0][kept], [*columns, value.ravel()][1][kept]
+
+    count = len(result.levels)
+    colours = mpl.colormaps["viridis_r"](np.linspace(0.12, 0.95, count))
+    named = np.linspace(0, count - 1, min(count, 8)).round()
+    for level in range(count):
+        label = f"level {level}" if level in named else None
+        ax.scatter(*dots(f"levels/{level}"), s=7, color=colours[level], alpha=0.6, linewidths=0, label=label)
+    if result.pf > 0:
+        ax.scatter(*dots("failure"), s=7, color=_RED, alpha=0.7, linewidths=0, label="failure")
+    if len(chosen) == 1 and np.isfinite(result.threshold):
+        ax.axhline(result.threshold, color=_GREY, linestyle=":", linewidth=1)
+    across, up = [*map(_literal, chosen), "limit state"][:2]
+    ax.set(xlabel=across, ylabel=up)
+    ax.legend(loc="best", markerscale=2, fontsize="small")
+    _flag(ax, result)
+    return ax
+
+
+def plot_sensitivity(
+    result: SubsetResult, *, kind: str = "first_order", max_inputs: int = 15, ax: Axes | None = None
+) -> Axes:
+    """Plot the inputs that matter most, as bars with two standard errors to each side.
+
+    Parameters
+    ----------
+    kind
+        ``"first_order"`` for the Sobol index, or ``"shift_sd"`` for the shift given failure.
+    max_inputs
+        The most bars to draw.
+    ax
+        Where to draw; a new figure by default.
+    """
+    titles = {
+        "first_order": "first-order Sobol index of failure",
+        "shift_sd": "shift given failure, in standard deviations",
+    }
+    if kind not in titles:
+        raise ValueError(f"kind must be 'first_order' or 'shift_sd', not {kind!r}.")
+    if not isinstance(max_inputs, numbers.Integral) or max_inputs < 1:
+        raise ValueError(f"max_inputs must be a whole number of at least 1, not {max_inputs!r}.")
+    table = _checked(result).sensitivity() if _checked(result).pf > 0 else None
+    if table is None or table[kind].isna().all():
+        ax = _axes(ax, (6.4, 2))
+        reason = (
+            "no failure was reached" if table is None else "failure is certain" if result.pf == 1 else "too few draws"
+        )
+        ax.text(0.5, 0.5, f"No sensitivities: {reason}.", ha="center", va="center", transform=ax.transAxes)
+        ax.set(xticks=[], yticks=[])
+        return ax
+    shown = table.sort_values(kind, key=np.abs, ascending=False, kind="stable").iloc[:max_inputs]
+    ax = _axes(ax, (6.4, 1.3 + 0.28 * len(shown)))
+    places, errors = np.arange(len(shown)), 2 * shown[f"{kind}_se"].fillna(0)
+    if kind == "first_order":
+        errors = np.array([np.minimum(errors, shown[kind]), np.minimum(errors, 1 - shown[kind])])
+    ax.barh(places, shown[kind], 0.65, xerr=errors, color=_BLUE, error_kw={"ecolor": "0.2", "elinewidth": 1})
+    ax.axvline(0, color="0.2", linewidth=0.8)
+    ax.set_yticks(places, [_literal(label) for label in shown.index])
+    part = f"\n(the largest {len(shown)} of {len(table):,} inputs)" if len(shown) < len(table) else ""
+    ax.set(xlabel=titles[kind] + part, ylim=(len(shown) - 0.4, -0.6))
+    ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
+    ax.grid(axis="x", alpha=0.25)
+    ax.set_axisbelow(True)
+    _flag(ax, result)
+    return ax
+
+
+def plot_diagnostics(result: SubsetResult, *, ax: Sequence[Axes] | None = None) -> Array:
+    """Plot, level by level, the acceptance rate, the correlation within chains, and the surviving ancestors.
+
+    Parameters
+    ----------
+    ax
+        Three axes to draw in; a new figure by default.
+
+    Returns
+    -------
+    ndarray
+        The three axes.
+    """
+    summary = _checked(result).summary()
+    import matplotlib.pyplot as plt
+    from matplotlib import ticker
+
+    axes = np.ravel(np.array(plt.subplots(1, 3, figsize=(9.6, 3.2), layout="constrained")[1] if ax is None else ax))
+    if len(axes) != 3:
+        raise ValueError(f"ax must hold three axes, as from plt.subplots(1, 3), not {len(axes)}.")
+    acceptance, correlation, ancestry = (_axes(one, (0, 0)) for one in axes)
+    acceptance.plot(summary["acceptance"], "o-", color=_BLUE, clip_on=False)
+    acceptance.set(ylabel="acceptance rate", ylim=(0, 1))
+    if len(summary) == 1:
+        acceptance.text(0.5, 0.5, "one level: no moves", ha="center", transform=acceptance.transAxes)
+    correlation.plot(summary["gamma"], "o-", color=_BLUE)
+    highest = max(1.0, summary["gamma"].fillna(0).max())
+    correlation.set(
+        ylabel=r"correlation factor $\gamma$",
+        ylim=(min(0, summary["gamma"].min()) - 0.05 * highest, 1.1 * highest),
+    )
+    alive = summary[summary["ancestors"] > 0]
+    ancestry.set(ylabel="surviving ancestors", yscale="log", ylim=(0.8, 2 * max(5, summary["ancestors"].max())))
+    ancestry.plot(alive["ancestors"], "o-", color=_BLUE, label="all")
+    ancestry.plot(alive["effective_ancestors"], "s--", color=_GREEN, markersize=4, label="effective")
+    ancestry.yaxis.set(major_formatter=ticker.StrMethodFormatter("{x:,.0f}"), minor_formatter=ticker.NullFormatter())
+    ancestry.legend(loc="best", fontsize="small")
+    for one in axes:
+        one.set(xlabel="level", xlim=(-0.5, len(summary) - 0.5))
+        one.xaxis.set_major_locator(ticker.MaxNLocator(8, integer=True, min_n_ticks=1))
+        one.grid(alpha=0.25)
+    _flag(ancestry, result)
+    return axes
+
+
+def _checked(result: SubsetResult) -> SubsetResult:
+    if not isinstance(result, SubsetResult):
+        raise TypeError(f"Give the SubsetResult of a run, not a {type(result).__name__}.")
+    return result
+
+
+def _axes(ax: Any, size: tuple[float, float]) -> Axes:
+    import matplotlib.pyplot as plt
+
+    if ax is None:
+        return plt.subplots(figsize=size, layout="constrained")[1]
+    if not isinstance(ax, plt.Axes):
+        raise TypeError(f"ax must be one Matplotlib Axes, not a {type(ax).__name__}.")
+    return ax
+
+
+def _flag(ax: Axes, result: SubsetResult) -> None:
+    """Keep a doubtful result from looking sound in a report."""
+    if not result.converged or result.warnings:
+        text = "see result.warnings" if result.converged else "not converged"
+        ax.set_title(text, loc="right", color=_RED, fontsize="small")
+
+
+def _literal(text: str) -> str:
+    """Keep Matplotlib from reading a name as a formula."""
+    return text.replace("$", r"\$")
+
+
+def _chosen_elements(result: SubsetResult, var_names: str | Sequence[str] | None) -> dict[str, tuple[str, int]]:
+    """For the label of each scalar to plot, its variable and its place in that."""
+    record = result._record
+    variables = record.table("levels/0/posterior")
+    labels = {name: element_labels(name, draws.shape[2:], record.layout) for name, draws in variables.items()}
+    places = {label: (name, element) for name in labels for element, label in enumerate(labels[name])}
+    if var_names is None:
+        return {label: places[label] for label in _main_inputs(result) or list(places)[:2]}
+    wanted = []
+    for name in [var_names] if isinstance(var_names, str) else var_names:
+        if not isinstance(name, str) or (name not in labels and name not in places):
+            known = ", ".join(map(repr, list(places)[:8])) + ", ..." * (len(places) > 8)
+            raise ValueError(f"The result has no variable or element named {name!r}. It has {known}.")
+        wanted += labels.get(name, [name])
+    if not 1 <= len(wanted) <= 2:
+        raise ValueError(
+            f"var_names must name one or two scalars, not {len(wanted):,}. Pick elements, such as "
+            f"{(wanted or list(places))[:2]}, or use az.plot_pair(result.levels[j]) for more."
+        )
+    return {label: places[label] for label in wanted}
+
+
+def _main_inputs(result: SubsetResult) -> list[str]:
+    """The labels of the two inputs with the largest index or, without one, that the levels changed most."""
+    record = result._record
+    if result.pf > 0 and (index := result.sensitivity()["first_order"]).notna().any():
+        return list(index.nlargest(2).index)
+    first, last = (record.table(f"levels/{level}/posterior") for level in (0, len(result.levels) - 1))
+    moved: dict[str, float] = {}
+    for name in filter(first.__contains__, record.layout.inputs):
+        before, after = first[name].astype(float), last[name].astype(float)
+        with np.errstate(all="ignore"):
+            change = np.log(((after - before.mean((0, 1))) ** 2).mean((0, 1)) / before.var((0, 1)))
+        moved |= dict(zip(element_labels(name, before.shape[2:], record.layout), np.abs(change).flat, strict=True))
+    return list(pd.Series(moved, dtype=float).round(6).nlargest(2).index)
