@@ -32,13 +32,16 @@ REFUSED = {
     "CustomDist, named like another": lambda: pm.CustomDist(
         "x", 0, 1, logp=lambda x, a, b: -x, class_name="NormalRV"
     ),
+    "LKJCholeskyCov, signed": lambda: pm.LKJCholeskyCov(
+        "x", n=2, eta=1, sd_dist=pm.Normal.dist(), compute_corr=False
+    ),
     "Truncated, unknown": lambda: pm.Truncated("x", pm.LogitNormal.dist(0, 1), lower=0.5),
 }
 # These have tests of their own in the two modules imported above.
 TESTED_BY_NAME = """
     Censored CustomDist DiracDelta DirichletMultinomial HurdleGamma HurdleLogNormal Interpolated LKJCholeskyCov
     LKJCorr LogitNormal Lognormal Multinomial MvStudentT MvStudentTRandomWalk OrderedMultinomial Wishart
-    WishartBartlett ZeroSumNormal
+    ZeroSumNormal
 """
 ABSTRACT = {"Continuous", "Discrete", "Distribution", "SymbolicRandomVariable"}
 

@@ -3,7 +3,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 from test_maps_support import Mapped, assert_density, pymc_logp
 
 from pymc_subset.model.maps import INVALID_INTEGER, NoNormalMap
@@ -62,6 +62,12 @@ def assert_gradient(mapped):
     steps = 1e-6 * np.eye(mapped.dim)
     numerical = ((mapped(u + steps) - mapped(u - steps)) * weights).reshape(mapped.dim, -1).sum(axis=1) / 2e-6
     np.testing.assert_allclose(mapped.gradients(u, weights=weights)[0][0], numerical, atol=1e-6, rtol=1e-5)
+
+
+def test_sparse_adjacency():
+    adjacency = pytensor.sparse.as_sparse_variable(sparse.csr_matrix(PATH.astype(float)))
+    dense, thin = (Mapped(pm.CAR.dist(MEAN, each, 0.7, 2.0))(np.eye(3)) for each in (PATH, adjacency))
+    np.testing.assert_allclose(thin, dense)
 
 
 def test_lkj_correlation():

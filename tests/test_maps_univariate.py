@@ -212,6 +212,11 @@ def test_truncation_beyond_the_smallest_float():
         Mapped(pm.Truncated.dist(pm.Gumbel.dist(0, 1), lower=2000))
 
 
+def test_mixture_whose_lower_tail_underflows():
+    rv = pm.Mixture.dist([0.5, 0.5], [pm.Kumaraswamy.dist(0.2, 30), pm.Rice.dist(b=9, sigma=0.1)])
+    assert 0 <= Mapped(rv)([-20]) < 1e-300
+
+
 def test_censored_piles_up_on_its_bounds():
     mapped = Mapped(pm.Censored.dist(pm.Gumbel.dist(0, 1), lower=-1, upper=50))
     np.testing.assert_allclose(mapped(U), np.clip(by_scipy(stats.gumbel_r()), -1, 50), rtol=1e-9)

@@ -15,6 +15,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.exceptions import ShapeError
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
@@ -132,6 +133,7 @@ class _Evaluator:
         return tuple(self.length(variable, axis) for axis in range(variable.type.ndim))
 
     def length(self, variable: Variable, axis: int) -> int:
+        variable = _broadcast_source(variable, axis)
         static = getattr(variable.type, "shape", None)
         if static is not None and static[axis] is not None:
             return int(static[axis])
@@ -208,6 +210,21 @@ class _Evaluator:
                 lengths.update(zip(each.type.dims, self.shape(each), strict=True))
             return [lengths.get(dim, 1) for dim in variable.type.dims]
         return self.shape(_lower(variable))
+
+
+def _broadcast_source(variable: Variable, axis: int) -> Variable:
+    """Follow elementwise steps back to where a length comes from; that is quick in a long chain."""
+    while variable.owner and isinstance(variable.type, pt.TensorType) and variable.type.shape[axis] is None:
+        op, inputs = variable.owner.op, variable.owner.inputs
+        if isinstance(op, RandomVariable) and op.ndim_supp == 0 and not hasattr(inputs[1].type, "ndim"):
+            inputs = [each for each, ndim in zip(inputs[2:], op.ndims_params, strict=True) if ndim == 0]
+        elif not isinstance(op, Elemwise):
+            break
+        sources = [each for each in inputs if each.ndim == variable.ndim and each.type.shape[axis] != 1]
+        if not sources:
+            break
+        variable = sources[0]
+    return variable
 
 
 def _lazy_shape(variable: Variable) -> tuple[Variable, ...] | None:

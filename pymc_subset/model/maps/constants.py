@@ -41,7 +41,7 @@ def _is_fixed(variable: Variable) -> bool:
 
 
 def _widen(variable: Variable, value: Any) -> Constant:
-    if not isinstance(variable.type, pt.TensorType):
+    if type(variable.type) is not pt.TensorType:
         return variable if isinstance(variable, Constant) else variable.type.make_constant(value)
     value = np.asarray(value)
     dtype = {"f": "float64", "i": "int64"}.get(value.dtype.kind, value.dtype)

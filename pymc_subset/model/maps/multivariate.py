@@ -9,10 +9,12 @@ from pytensor.tensor.math import Dot
 
 from pymc_subset.model.maps.context import Context, arguments_of
 from pymc_subset.model.maps.laws.base import Domain
+from pymc_subset.model.maps.laws.composite import Scaled
 from pymc_subset.model.maps.laws.discrete import Binomial
-from pymc_subset.model.maps.laws.elementary import Exponential
+from pymc_subset.model.maps.laws.elementary import Exponential, Pareto, Positive
 from pymc_subset.model.maps.laws.transcendental import Gamma, LogitBeta
 from pymc_subset.model.maps.ops import INVALID_INTEGER
+from pymc_subset.model.maps.univariate import describe
 from pymc_subset.model.shapes import shape_of
 
 
@@ -90,6 +92,9 @@ def lkj_correlation(context: Context, variable: Variable) -> Variable:
 def lkj_covariance(context: Context, variable: Variable) -> Variable:
     _, _, eta, deviations = variable.owner.inputs
     *batch, count = shape_of(deviations)
+    law, _ = describe(deviations) or (None, None)
+    if isinstance(law, Scaled) and not isinstance(law.base, Positive | Pareto):
+        raise context.refuse("its sd_dist can be negative, so its draws differ from its density")
     deviations = context.checked(context.parameter(deviations), Domain.POSITIVE, "sd_dist")
     factor = deviations[..., None] * _lkj_factor(context, eta, tuple(batch), count)
     return factor[(..., *np.tril_indices(count))].reshape(shape_of(variable))
@@ -160,7 +165,7 @@ def _sums_to_end(values: Variable) -> Variable:
 
 def _break_stick(log_taken: Variable, log_left: Variable) -> Variable:
     """Return the pieces, given the log of the share that each break takes and of the share it leaves."""
-    zero = np.zeros((*shape_of(log_taken)[:-1], 1))
+    zero = pt.zeros_like(log_taken.sum(axis=-1, keepdims=True))  # joining a constant would not batch
     axis = log_taken.ndim - 1
     before = pt.concatenate([zero, pt.cumsum(log_left, axis=axis)], axis=axis)
     return pt.exp(before + pt.concatenate([log_taken, zero], axis=axis))

@@ -3,7 +3,9 @@
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.subtensor import IncSubtensor
 
 from pymc_subset.model.maps.context import Context
 from pymc_subset.model.maps.laws.base import Domain
@@ -51,7 +53,9 @@ def unroll(context: Context, node: Apply) -> list[Variable]:
         raise context.refuse(f"it draws random numbers in a loop of {steps} steps, and the limit is {MAX_STEPS}")
     taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
     buffers = [*op.outer_mitsot(inputs), *op.outer_sitsot(inputs)]
-    histories = [[buffer[lag] for lag in range(-min(own))] for buffer, own in zip(buffers, taps, strict=True)]
+    histories = [
+        [_initial(buffer)[lag] for lag in range(-min(own))] for buffer, own in zip(buffers, taps, strict=True)
+    ]
     histories += [[] for _ in range(info.n_nit_sot)]
     first_carried = 1 + info.n_seqs + len(buffers)
     carried = list(inputs[first_carried : first_carried + len(node.outputs) - len(histories)])
@@ -72,3 +76,13 @@ def unroll(context: Context, node: Apply) -> list[Variable]:
             for old, new in zip(carried, outputs[len(histories) :], strict=True)
         ]
     return [*(pt.stack(history) for history in histories), *carried]
+
+
+def _initial(buffer: Variable) -> Variable:
+    """Return the starting values that Scan has written into an empty buffer, a step that does not batch."""
+    node = buffer.owner
+    if node and isinstance(node.op, IncSubtensor) and node.inputs[1].ndim == buffer.ndim:
+        empty = node.inputs[0].owner
+        if empty and isinstance(empty.op, AllocEmpty) and shape_of(node.inputs[1])[1:] == shape_of(buffer)[1:]:
+            return node.inputs[1]
+    return buffer

@@ -11,6 +11,7 @@ from pymc_subset.model.maps.laws.base import (
     Law,
     log1mexp,
     log_phi,
+    once,
     piecewise,
     score_from_tails,
     take,
@@ -38,7 +39,7 @@ def _log_integral(law: Law, start: Array, end: Array, *parameters: Array) -> Arr
     half = (end - start) / 2
     x = (start + half)[:, None] + half[:, None] * nodes
     log_density = law.inner_log_density(x, *(each[:, None] for each in parameters))
-    peak = log_density.max(axis=-1)
+    peak = np.maximum(log_density.max(axis=-1), -1e300)
     return peak + np.log(np.exp(log_density - peak[:, None]) @ weights * np.abs(half))
 
 
@@ -102,7 +103,7 @@ class Beta(Law):
     def both_ends(self, u: Array, *parameters: Array) -> tuple[Array, Array]:
         """Return x and 1 - x, each to full relative precision."""
         a, b = parameters
-        mirrored = u > self.inner_score(np.full(u.shape, 0.5), a, b)
+        mirrored = u > once(lambda a, b: self.inner_score(np.full(a.shape, 0.5), a, b), a, b)
         u, a, b = np.where(mirrored, -u, u), np.where(mirrored, b, a), np.where(mirrored, a, b)
         x = np.exp(_log_power_law(u, a, b))
         power_law = x * (1 + b) < 1e-15
