@@ -39,9 +39,7 @@ def over_points(outputs, mode=PLAIN):
 def assert_equivalent(boolean, mode=PLAIN):
     event = parse_event(boolean)
     scales = 10.0 ** np.random.default_rng(1).uniform(-20, 20, len(event.names))
-    truth, state, margins = over_points([boolean, event.combine(event.margins / scales), event.margins], mode)(
-        POINTS
-    )
+    truth, state, margins = over_points([boolean, event.combine(event.margins / scales), event.margins], mode)(POINTS)
     np.testing.assert_array_equal(state <= 0, truth.reshape(-1))
     assert margins.shape[1] == len(set(event.names)) == len(event.names)
     return truth
@@ -243,8 +241,8 @@ def test_equally_likely_components_stay_comparable_at_every_level():
     draws = np.column_stack([variable.rvs(1000, random_state=rng) for variable in variables])
     scales = component_scales(units * (draws - limits))
     at_one = np.array([variable.cdf(z) for variable, z in zip(variables, limits + scales / units, strict=True)])
-    # The tenth of 1,000 order statistics has a c.o.v. of 0.3 in probability.
-    assert np.all(np.abs(np.log(at_one / 0.01)) < 4 * 0.32)
+    # The fifth of 1,000 order statistics has a c.o.v. of 0.45 in probability.
+    assert np.all(np.abs(np.log(at_one / 0.005)) < 4 * 0.45)
 
 
 def test_scales_are_positive_and_finite_for_any_margin():

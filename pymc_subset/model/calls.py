@@ -25,7 +25,7 @@ class Calls:
     ) -> None:
         self.problem, self.space, self.data, self.session = problem, problem.space, dict(data), session
         self.on_invalid, self.budget = on_invalid, budget
-        self.n_grad_evals = self.n_invalid = self.n_invalid_likelihood = self._points = 0
+        self._gradient_points = self.n_invalid = self.n_invalid_likelihood = self._points = 0
         self.first_invalid: Array | None = None
         self._bound: dict[Batched, Callable[..., list[Array]]] = {}
 
@@ -33,6 +33,12 @@ class Calls:
     def n_evals(self) -> int:
         """A solver is not asked twice about the same inputs, so it may have seen fewer points than we have."""
         return min(self._points, self.session.n_calls) if self.problem.limit_solvers else self._points
+
+    @property
+    def n_grad_evals(self) -> int:
+        if any(solver.has_gradient for solver in self.problem.limit_solvers):
+            return min(self._gradient_points, self.session.n_grad_calls)
+        return self._gradient_points
 
     def spent(self) -> int:
         return self.n_evals + self.n_grad_evals
@@ -90,7 +96,7 @@ class Calls:
     def limit_gradient(self, position: Array) -> Array:
         assert self.problem.limit_gradient is not None
         self._charge(len(position))
-        self.n_grad_evals += len(position)
+        self._gradient_points += len(position)
         return self.space.join(self.evaluate(self.problem.limit_gradient, position))
 
     def log_likelihood(self, position: Array) -> Array:

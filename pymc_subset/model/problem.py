@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_subset.model.batching import Batched, gradient, is_affine, simplify
+from pymc_subset.model.events import without_ties
 from pymc_subset.model.limit import Limit
 from pymc_subset.model.space import Space
 from pymc_subset.model.structure import as_tensor, strangers
@@ -59,7 +60,10 @@ class Problem:
 
     @cached_property
     def is_affine(self) -> bool:
-        return self.limit.system is None and is_affine(self._margins, self.space.blocks)
+        if self.limit.system is not None:
+            return False
+        (margin,) = simplify(self.space.express([without_ties(self.limit.margins)]))
+        return is_affine(margin, self.space.blocks)
 
     @cached_property
     def has_density(self) -> bool:

@@ -4,7 +4,7 @@ Each comparison becomes a margin that is at most zero exactly where the comparis
 comparisons becomes a tree of "at least k of these" gates, each the k-th smallest of its children's margins.
 """
 
-from pymc_subset.model.events.event import Event, k_out_of_n, parse_event
+from pymc_subset.model.events.event import Event, k_out_of_n, parse_event, without_ties
 from pymc_subset.model.events.scales import component_scales
 
-__all__ = ["Event", "component_scales", "k_out_of_n", "parse_event"]
+__all__ = ["Event", "component_scales", "k_out_of_n", "parse_event", "without_ties"]

@@ -9,6 +9,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_subset.model.events.elements import moved_inputs
@@ -16,7 +17,12 @@ from pymc_subset.model.events.labels import labels
 from pymc_subset.model.events.logic import ALWAYS, Component, Gate, Logic
 from pymc_subset.model.events.reader import Reader
 from pymc_subset.model.events.scales import TIE
-from pymc_subset.model.shapes import shape_of
+from pymc_subset.model.shapes import shape_of, substitute
+
+_UNCHANGED = CheckAndRaise(
+    ValueError,
+    "Data that shape the event's logic (a mask, an index or k) have changed. Create the SubsetSimulation again.",
+)
 
 
 def _margin(comparison: Apply, symbol: str) -> Variable:
@@ -27,9 +33,26 @@ def _margin(comparison: Apply, symbol: str) -> Variable:
     if symbol in ("<", ">", "!="):
         # Adding the tie instead would let a rewrite round it away into a constant.
         margin = pt.switch(pt.eq(margin, 0), np.float64(TIE), margin)
-    # If new data change the shape, this fails rather than let the gates pick the wrong elements.
     shape = shape_of(comparison.outputs[0])
     return margin if margin.type.shape == shape else pt.specify_shape(margin, shape)
+
+
+def without_ties(margin: Variable) -> Variable:
+    """A margin, or a graph built on one, with every strict comparison made weak.
+
+    Where the result is affine in continuous variables, ties have no probability and the two are the same.
+    """
+    weak = {
+        x: x.owner.inputs[2]
+        for x in ancestors([margin])
+        if x.owner and isinstance(getattr(x.owner.op, "scalar_op", None), ps.Switch) and _is_tie(x.owner.inputs[1])
+    }
+    return substitute([margin], weak)[0]
+
+
+def _is_tie(variable: Variable) -> bool:
+    value = pt.get_underlying_scalar_constant_value(variable, raise_not_constant=False)
+    return not isinstance(value, Variable) and bool(value == TIE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,13 +172,8 @@ def parse_event(variable: Variable) -> Event | None:
             names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     margins = pt.concatenate([pt.atleast_1d(x) for x in pieces])
     if reader.assumed:
-        check = CheckAndRaise(
-            ValueError,
-            "Data that shape the event's logic (a mask, an index or a count) have changed. Create the "
-            "SubsetSimulation again.",
-        )
         same = [pt.eq(data, value).all() for data, value in _as_tensors(reader.assumed)]
-        margins = margins * check(np.float64(1), *same)
+        margins = margins * _UNCHANGED(np.float64(1), *same)
     return Event(margins, names, root, positions)
 
 

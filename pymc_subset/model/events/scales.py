@@ -9,7 +9,7 @@ TIE = 1e-150
 def component_scales(margins: np.ndarray) -> np.ndarray:
     """Positive scales for the components' margins, from unconditional draws of shape (draws, m).
 
-    A margin is divided by its own 1% quantile. All components are then equally likely to be below 1, and as
+    A margin is divided by its own 0.5% quantile. All components are then equally likely to be below 1, and as
     likely as ever to be below 0, so at the levels in between none falls far behind its final share. Unlike a
     standard deviation, this looks only at the side towards failure, and takes no view on the tail.
     """
@@ -19,10 +19,12 @@ def component_scales(margins: np.ndarray) -> np.ndarray:
         return scales
     plateaus, medians = [], []
     for index, column in enumerate(margins.T):
-        values = column[np.isfinite(column)]
+        values = np.sort(column[np.isfinite(column)])
         if not len(values):
             continue
-        edge, tail, low, median = np.quantile(values, [0.005, 0.01, 0.16, 0.5], method="lower")
+        # A deeper quantile would balance unlike tails better, but resting on fewer than five draws it biases pf.
+        rank = min(max(4, len(values) // 200 - 1), len(values) - 1)
+        edge, tail, low, median = values[[rank // 2, rank, len(values) // 6, len(values) // 2]]
         if edge > TIE:
             scales[index] = tail
             if np.mean(values == tail) > 0.1:
