@@ -83,11 +83,7 @@ class Planner:
         raw |= structure.unmappable
         if self.space == "model":
             raw |= self._smooth(frozenset(structure.free))
-        if singular := [rv for rv in raw if not structure.has_plain_density(rv)]:
-            raise ValueError(
-                f"{names(singular)} has point masses or a fixed total, which moves on its log-density cannot "
-                "explore. Leave start out, or write it as a Deterministic of variables without them."
-            )
+        structure.check_plain_densities(raw)
         problem, forward = self.question.problem(raw)
         calls = Calls(problem, self.data, self.session, self.on_invalid, self.budget)
         # Leapfrog would call a solver in the likelihood, and its gradient, many times a move.

@@ -157,6 +157,13 @@ class Structure:
         """Whether small steps on the variable's logp explore it: no atoms, and no fixed total."""
         return rv not in self._singular
 
+    def check_plain_densities(self, variables: Iterable[Variable]) -> None:
+        if singular := self._singular.intersection(variables):
+            raise ValueError(
+                f"{names(singular)} has point masses or a fixed total, which moves on its log-density cannot "
+                "explore. Write it as a Deterministic of variables without them, or leave start out."
+            )
+
     @cached_property
     def _singular(self) -> frozenset[Variable]:
         known = self._random
