@@ -19,8 +19,8 @@ from pymc_subset.estimation.purse import Purse
 from pymc_subset.estimation.subspace import FULL_RANK
 from pymc_subset.estimation.variance import Probability, product_probability
 
-_PILOTS = (500, 500, 1000, 1000, 2000, 2000, 4000, 4000, 8000, 8000)
-_LEAST_DRAWS = 1000
+_PILOTS = (400, 500, 1000, 1000, 2000, 2000, 4000, 4000, 8000, 8000)
+_LEAST_DRAWS = 900
 _ATTEMPTS = 4
 _LEAST_EFFECTIVE = 30
 _LEAST_DOF = 6.0
@@ -231,9 +231,7 @@ class Campaign:
         excess = _excess(measured, levels)
         both = f"The levels give pf = {levels.value:.3g} and importance sampling {measured.value:.3g}."
         if excess > 1:
-            return (
-                f"{both} The levels probably missed a failure region; the answer includes it, but they do not.",
-            )
+            return (f"{both} The levels probably missed a failure region; the answer includes it, but they do not.",)
         if excess < -1:
             return (f"{both} Either the chains mix poorly or the answer is too low; check it with more draws.",)
         return ()

@@ -6,12 +6,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from pymc_subset.estimation.draws import Draws, effective_size, log_sum_exp
 from pymc_subset.kernels.target import Array
 
 _MAX_CLUSTERS = 40
-_TIER_SHARES = np.array([0.6, 0.15, 0.25])
+_TIER_SHARES = np.array([0.5, 0.22, 0.08, 0.2])
 _LEAST_VARIANCE = 1e-16
 
 
@@ -19,7 +20,7 @@ _LEAST_VARIANCE = 1e-16
 class Mixture:
     """Gaussians on the span of ``basis``, times a centred normal with variance ``rest`` on all other axes.
 
-    Each Gaussian comes in three tiers: as fitted, wider, and nowhere narrower than the standard normal. The
+    Each Gaussian comes in four tiers: as fitted, wider, wider still, and nowhere narrower than the standard normal. The
     last keeps the weights' variance finite, however thin the fit.
 
     Attributes
@@ -65,8 +66,11 @@ class Mixture:
         return scale * noise + (self.mean[cluster] + spread - scale * inside) @ self.basis.T
 
 
-def fit_mixture(draws: Draws, basis: Array) -> Mixture:
-    """Split the draws until each cluster is about Gaussian, and shrink what they are too few to tell."""
+def fit_mixture(draws: Draws, basis: Array, trust_weights: bool = True) -> Mixture:
+    """Split the draws until each cluster is about Gaussian, and shrink what they are too few to tell.
+
+    If the weights do not tell how probable the regions are, the clusters nearest to the origin are favoured.
+    """
     dim, rank = basis.shape
     inside, weight = draws.position @ basis, draws.weight / draws.weight.sum()
     waiting = [_Cluster(inside, weight, draws.worth)]
@@ -82,19 +86,25 @@ def fit_mixture(draws: Draws, basis: Array) -> Mixture:
     axes, fitted = (np.array(part) for part in zip(*(cluster.shape() for cluster in clusters), strict=True))
     unit = np.maximum(fitted, 1)
     mass = np.array([cluster.mass for cluster in clusters])
+    mean = np.array([cluster.mean for cluster in clusters])
+    if not trust_weights:
+        nearness = special.softmax(-np.einsum("ij,ij->i", mean, mean) / 4)
+        mass = 0.3 * mass + 0.7 * nearness
     # The safest tier favours the light clusters, whose masses are the least certain.
-    share = np.stack([mass, mass, np.sqrt(mass) / np.sqrt(mass).sum()], axis=1) * _TIER_SHARES
+    share = np.stack([mass, mass, mass, np.sqrt(mass) / np.sqrt(mass).sum()], axis=1) * _TIER_SHARES
     rest = 1.0
     if rank < dim:
         squares = np.einsum("ij,ij->i", draws.position, draws.position) - np.einsum("ij,ij->i", inside, inside)
         seen = float(weight @ squares) / (dim - rank)
-        if abs(seen - 1) > 4 * math.sqrt(2 / ((dim - rank) * max(draws.effective_size, 1))):
+        # Chains change their distance from the origin slowly, so only whole families count as independent.
+        families = effective_size(np.bincount(draws.family, weight))
+        if abs(seen - 1) > 4 * math.sqrt(2 / ((dim - rank) * families)):
             rest = max(seen, 0.05)
     return Mixture(
         basis,
-        np.array([cluster.mean for cluster in clusters]),
+        mean,
         axes,
-        np.stack([fitted, np.minimum(5 * fitted, unit), unit], axis=1),
+        np.stack([fitted, np.minimum(2.3 * fitted, unit), np.minimum(10 * fitted, unit), unit], axis=1),
         share / share.sum(),
         rest,
     )
@@ -146,9 +156,7 @@ class _Cluster:
         for _ in range(2 if self.rank > 1 else 0):
             if side.all() or not side.any():
                 break
-            one, other = (
-                self.weight[rows] @ self.points[rows] / self.weight[rows].sum() for rows in (side, ~side)
-            )
+            one, other = (self.weight[rows] @ self.points[rows] / self.weight[rows].sum() for rows in (side, ~side))
             side = (self.points - (one + other) / 2) @ (one - other) > 0
         return side
 

@@ -76,9 +76,7 @@ class Pool:
         largest = max(task.draws, min(_RUN_NUMBERS // task.target.dim, _MAX_DRAWS))
         while obstacle is None and not self._is_done(target_cov):
             total, (variance, floor) = sum(self._sizes), self._variance()
-            task.report(
-                min(target_cov**2 / variance, 1.0) if variance else 0.0, f"pooling, c.o.v. {variance**0.5:.3f}"
-            )
+            task.report(min(target_cov**2 / variance, 1.0) if variance else 0.0, f"pooling, c.o.v. {variance**0.5:.3f}")
             own = variance - floor
             wanted = total * (own / max(target_cov**2 - floor, floor / 5, target_cov**2 / 10) - 1)
             # The variance is only roughly known at first, so go part of the way and look again.
@@ -92,9 +90,7 @@ class Pool:
                     "more runs cannot reduce; give more posterior draws, or a start drawn afresh, such as 'nuts'"
                 )
             elif total > _PATIENCE * _VARIANCE_A_LEVEL * len(self.thresholds) / target_cov**2:
-                obstacle = (
-                    "the runs scatter far more than they should, so the chains mix poorly; try another kernel"
-                )
+                obstacle = "the runs scatter far more than they should, so the chains mix poorly; try another kernel"
             elif draws < _LEAST_DRAWS or self.add_run(draws) is None:
                 obstacle = f"max_evals={task.budget:.0f} was used up; raise it to go on"
         return self._conclude(obstacle)
@@ -150,16 +146,12 @@ class Pool:
             self._own_squares += float(errors @ errors)
         before = sum(self._sizes) * self._mean() if self._sizes else 0.0
         if result.value > 0:
-            self._mix_failures(
-                last.position[last.survives], last.value[last.survives], before, size * result.value
-            )
+            self._mix_failures(last.position[last.survives], last.value[last.survives], before, size * result.value)
         if not self._sizes:
             self.runs.append(levels)
         elif sum(self._sizes) * len(self.thresholds) < _KEPT_DRAWS:
             empty = [np.empty((*level.value.shape, 0)) for level in levels]
-            self.runs.append(
-                [replace(lv, position=none, stats={}) for lv, none in zip(levels, empty, strict=True)]
-            )
+            self.runs.append([replace(lv, position=none, stats={}) for lv, none in zip(levels, empty, strict=True)])
         self._sizes.append(size)
         self._results.append(result)
         if len(self._warnings) < 3:
@@ -172,9 +164,7 @@ class Pool:
         groups = [(self.failure_position, self.failure_value, old_mass), (position, value, new_mass)]
         groups = [group for group in groups if group[2] > 0 and len(group[1])]
         whole = old_mass + new_mass
-        count = min(
-            _FAILURES, max(min(len(values) * whole / mass for _, values, mass in groups), len(groups[0][1]))
-        )
+        count = min(_FAILURES, max(min(len(values) * whole / mass for _, values, mass in groups), len(groups[0][1])))
         weight = np.concatenate([np.full(len(values), mass / len(values)) for _, values, mass in groups])
         rows = resample(weight, int(count + 1e-6), self.rng)
         self.failure_position = np.concatenate([group[0] for group in groups])[rows]

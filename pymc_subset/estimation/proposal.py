@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.draws import log_sum_exp
+from pymc_subset.estimation.draws import Draws, log_sum_exp
 from pymc_subset.kernels.target import Array
 
 
@@ -34,6 +34,31 @@ class Wide:
 
     def transform(self, noise: Array, rng: np.random.Generator) -> Array:
         return self.scale * noise
+
+
+@dataclass(frozen=True)
+class Shell:
+    """Any direction alike, at a lognormal distance. It suits failures that surround the origin."""
+
+    centre: float
+    width: float
+
+    @classmethod
+    def fit(cls, draws: Draws) -> Shell:
+        distance = np.log(np.linalg.norm(draws.position, axis=1))
+        centre = np.average(distance, weights=draws.weight)
+        width = math.sqrt(np.average((distance - centre) ** 2, weights=draws.weight))
+        return cls(float(centre), 1.3 * width if width > 1e-9 else 0.1)
+
+    def log_ratio(self, position: Array) -> Array:
+        squares, half = np.einsum("ij,ij->i", position, position), position.shape[1] / 2
+        own = -(((np.log(squares) / 2 - self.centre) / self.width) ** 2) / 2
+        normal = half * np.log(squares / 2) - squares / 2 + math.log(2) - math.lgamma(half)
+        return own - math.log(self.width * math.sqrt(2 * math.pi)) - normal
+
+    def transform(self, noise: Array, rng: np.random.Generator) -> Array:
+        distance = rng.lognormal(self.centre, self.width, len(noise))
+        return noise * (distance / np.linalg.norm(noise, axis=1))[:, None]
 
 
 class Blend:
@@ -74,6 +99,10 @@ class HalfSpaces:
     @property
     def mass(self) -> Array:
         return special.ndtr(-self.depth)
+
+    @property
+    def design_points(self) -> Array:
+        return self.normal * self.depth[:, None]
 
     def contains(self, position: Array, slack: float = 0.0) -> Array:
         return (position @ self.normal.T >= self.depth - slack).any(axis=1)

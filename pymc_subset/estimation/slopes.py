@@ -30,6 +30,7 @@ class Slopes:
         self.cost = 1 if self.target.limit_gradient is not None else self.target.dim
         self.normals = np.empty((0, self.target.dim))
         self.walls = HalfSpaces(self.normals, np.empty(0))
+        self._wall_slope = np.empty(0)
         self.span, self.complete = gradient_span(self.normals)
 
     def survey(self, draws: Draws, deepest: float) -> None:
@@ -37,21 +38,28 @@ class Slopes:
 
         Walls farther from the origin than ``deepest`` are of no interest.
         """
-        draws = draws.take(np.sort(np.unique(draws.value, return_index=True)[1])) if self.cost > 1 else draws
-        draws = draws.take(self.rng.permutation(len(draws)))
+        # A chain repeats its point when a move is rejected, and a point is never evaluated twice.
+        rows = self.rng.permutation(np.unique(draws.position[:, 0], return_index=True)[1])
         count = 24 if self.cost == 1 else 4
-        while len(draws) and (count := min(count, self._affordable())):
-            batch, draws = draws.take(np.arange(len(draws))[:count]), draws.take(np.arange(len(draws))[count:])
-            normal, depth, slope = self._linearise(batch.position, batch.value)
+        while count := min(count, self._affordable()):
+            rows = rows[self._is_news(draws.position[rows], draws.value[rows])]
+            batch, rows = rows[:count], rows[count:]
+            normal, depth, slope = self._linearise(draws.position[batch], draws.value[batch])
             if not len(normal):
                 return
             known, rank = len(self.walls), self.span.shape[1]
             self._remember(normal)
             self._settle(normal, depth, slope, deepest)
-            draws = draws.take(np.flatnonzero(~self.walls.contains(draws.position, 0.02)))
             if len(self.walls) == known and (self.complete or self.span.shape[1] <= rank):
                 return
             count *= 2
+
+    def _is_news(self, position: Array, value: Array) -> Array:
+        """Whether no known wall accounts for the value of each failure."""
+        beyond = position @ self.walls.normal.T - self.walls.depth
+        with np.errstate(over="ignore"):
+            miss = np.abs((self.threshold - value)[:, None] / self._wall_slope - beyond)
+        return ~(miss < 0.01).any(axis=1)
 
     def _affordable(self) -> int:
         # Half is kept back, because gradients are of no use without draws to try them out.
@@ -103,6 +111,7 @@ class Slopes:
             self.walls = HalfSpaces(
                 np.vstack([self.walls.normal, normal[real]]), np.r_[self.walls.depth, (depth + error)[real]]
             )
+            self._wall_slope = np.r_[self._wall_slope, slope[real]]
             hopeful = np.flatnonzero(~flat & (np.abs(error) < 1.5))[: self._affordable()]
             if attempt == 3 or not len(hopeful):
                 return

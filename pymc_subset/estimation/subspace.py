@@ -21,7 +21,7 @@ def gradient_span(normals: Array) -> tuple[Array, bool]:
         return normals.T, False
     strength, vectors = np.linalg.eigh(normals @ normals.T)
     kept = strength > 1e-3
-    complete = np.count_nonzero(kept) <= min(FULL_RANK, len(normals) / 2)
+    complete = np.count_nonzero(kept) <= min(FULL_RANK, len(normals) / 2, normals.shape[1] / 2)
     if np.count_nonzero(kept) > FULL_RANK:
         kept &= strength > max(1.5, 4 * float(np.median(strength[kept])))
         kept[:-FULL_RANK] = False
@@ -35,9 +35,16 @@ def extend_span(basis: Array, draws: Draws, rng: np.random.Generator) -> Array:
     """
     weight, size = draws.weight / draws.weight.sum(), max(draws.effective_size, 1.0)
     residual = draws.position - draws.position @ basis @ basis.T
-    chance = math.sqrt(2 * math.log(len(basis))) + 1.5
-    surprise = np.maximum(np.abs(weight @ residual), (weight @ residual**2 - 1) / 2) * math.sqrt(size)
-    notable = np.argsort(-surprise)[: min(np.count_nonzero(surprise > chance), _MAX_FROM_DRAWS)]
+    free = 1 - np.einsum("ij,ij->i", basis, basis)
+    inputs = np.flatnonzero(free > 0.05)
+    if not len(inputs):
+        return basis
+    # Each input's mean, and its mean square on a scale that is about normal (Wilson and Hilferty).
+    mean = (weight @ residual)[inputs] / np.sqrt(free[inputs])
+    square = np.cbrt((weight @ residual**2)[inputs] / free[inputs])
+    surprise = np.maximum(_standardised(mean, size), _standardised(2.12 * (square - np.median(square)), size))
+    chance = math.sqrt(2 * math.log(len(basis))) + 1.3
+    notable = inputs[np.argsort(-surprise)[: min(int(np.sum(surprise > chance)), _MAX_FROM_DRAWS)]]
     if len(notable):
         axes = np.zeros((len(basis), len(notable)))
         axes[notable, np.arange(len(notable))] = 1
@@ -49,10 +56,20 @@ def extend_span(basis: Array, draws: Draws, rng: np.random.Generator) -> Array:
     if half.all() or not half.any():
         return basis
     scaled = residual * np.sqrt(weight)[:, None]
-    ordinary = float(np.vdot(scaled, scaled)) / max(len(basis) - basis.shape[1], 1)
-    held_out = np.sum((scaled[~half] @ _widest(scaled[half], _MAX_FROM_DRAWS, rng)) ** 2, axis=0)
-    count = int(np.sum(held_out > weight[~half].sum() * ordinary * (1.3 + 8 / math.sqrt(size))))
-    return _join(basis, _widest(scaled, count + 4, rng)[:, :count]) if count else basis
+    candidates, held_out = _widest(scaled[half], _MAX_FROM_DRAWS, rng), scaled[~half]
+    # The held-out draws' width along the inputs shows what chance gives along any direction.
+    usual = np.cbrt(np.einsum("ij,ij->j", held_out, held_out)[inputs] / free[inputs])
+    typical = float(np.median(usual))
+    scatter = max(1.48 * float(np.median(np.abs(usual - typical))), typical * 0.67 / math.sqrt(size))
+    real = np.cbrt(np.sum((held_out @ candidates) ** 2, axis=0)) > 1.05 * typical + 4 * scatter
+    if not real.any():
+        return basis
+    return _join(basis, np.linalg.qr(scaled.T @ (scaled @ candidates[:, real]))[0])
+
+
+def _standardised(deviation: Array, size: float) -> Array:
+    """In standard errors. Most inputs do not matter, so their scatter shows what correlated draws are worth."""
+    return np.abs(deviation) / max(size**-0.5, 1.48 * float(np.median(np.abs(deviation))))
 
 
 def _widest(rows: Array, count: int, rng: np.random.Generator) -> Array:
