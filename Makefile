@@ -1,0 +1,43 @@
+# Every target sets up what it needs in a virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+# More requirements for pip, such as a version of PyMC.
+ALSO ?=
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs benchmarks wheel-check
+
+demo: $(VENV)/has-package
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/has-test
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build -q -W --keep-going -b html docs docs/_build
+
+# The peers need Python 3.12 or later. This takes about two hours on one core.
+benchmarks: $(VENV)/has-bench
+	for name in paper references speed precision solvers; do \
+		OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit 1; \
+	done
+
+# Installs the built wheel into an empty environment, and runs the demo outside the checkout.
+wheel-check:
+	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && cp examples/demo.py $$scratch && \
+	$(PYTHON) -m venv $$scratch/env && $$scratch/env/bin/pip -q wheel --no-deps -w $$scratch . && \
+	cd $$scratch && env/bin/pip -q install ./*.whl && env/bin/python demo.py
+
+$(VENV)/has-package: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip -q install -e . $(foreach each,$(ALSO),'$(each)')
+	touch $@
+
+$(VENV)/has-%: $(VENV)/has-package
+	$(BIN)/pip -q install -e '.[$*]' $(foreach each,$(ALSO),'$(each)')
+	touch $@
