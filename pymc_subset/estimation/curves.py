@@ -105,7 +105,8 @@ def importance_reach(weighted: WeightedDraws, levels: Sequence[Level], threshold
     last = max(int(np.argmax(np.append(worse | too_low, True))) - 1, 0)
     if too_low[min(last + 1, len(too_low) - 1)]:
         last = int(np.flatnonzero(np.append(True, excess[1 : last + 1] >= min(excess[0], 0)))[-1])
-    missed = np.flatnonzero((excess > 2.5) & (aimed.cov < 0.5) & (aimed.probability < 0.5))
+    far_higher = (excess > 2.5) & (aimed.probability > 2 * climbed.probability)
+    missed = np.flatnonzero(far_higher & (aimed.cov < 0.3) & (aimed.probability < 0.5))
     return float(aimed.value[missed.max(initial=last)])
 
 
@@ -190,7 +191,12 @@ def _spliced_curve(weighted: WeightedDraws, levels: Sequence[Level], threshold: 
     probability = np.where(below, aimed.probability.clip(max=1.0), reached + (1 - reached) * rest)
     if not below[-1]:
         probability[-1] = 1.0
-    cov, dof = np.where(below, aimed.cov, climbed.cov), np.where(below, aimed.dof, climbed.dof)
+    # Where the levels fall far short, they are in another region, which the importance draws may seldom visit.
+    here = np.searchsorted(value, threshold, "right") - 1
+    apart = climbed.probability[here] < aimed.probability[here] / 3
+    unseen = apart * (climbed.probability - climbed.probability[here]).clip(min=0) / aimed.probability
+    cov = np.where(below, np.hypot(aimed.cov, unseen.clip(max=0.6) / 2), climbed.cov)
+    dof = np.where(below, aimed.dof, climbed.dof)
     return Curve(value, probability, cov, dof, aimed.floor)
 
 

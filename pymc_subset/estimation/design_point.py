@@ -40,17 +40,18 @@ class DesignPoint:
 def design_point(estimate: Estimate, curve: Curve, standard_normal: bool) -> DesignPoint:
     """The most likely of the regions' points or, if the density is not normal, the largest region's middle."""
     pf, threshold = min(estimate.probability.value, 1.0), estimate.threshold
-    rows, margin = _distinct_draws(estimate)
-    margin = margin - threshold
+    # Copies add nothing to a fit, but a mean of Markov draws is biased without them.
+    rows, value = _all_draws(estimate, distinct=standard_normal)
+    margin = _unit_margin(value, threshold)
     # Safe draws just outside help to place a region, as the failures alone are few.
-    near = margin <= max(float(curve.quantile(np.array(min(10 * pf, max(pf, 0.05))))) - threshold, 0)
+    near = value <= np.fmax(curve.quantile(np.array(min(10 * pf, max(pf, 0.05)))), threshold)
     if not standard_normal:
         return DesignPoint(_largest_region_middle(estimate, rows[near], margin[near]), "mean")
     regions = [np.flatnonzero(near)[members] for members in _regions(rows[near], margin[near] <= 0, pf)]
     # A few stray draws would place their region too roughly to compete.
     fewest = min(max(map(len, regions)), rows.shape[1] // 2)
     # On the scale of its own normal scores, a limit state such as c - exp(x + y) is nearly a plane.
-    probability = curve.resample(np.append(margin, 0) + threshold).probability
+    probability = curve.resample(np.append(value, threshold)).probability
     scores = special.ndtri(probability.clip(curve.floor, 1 - 1e-4))
     margins = margin, scores[:-1] - scores[-1]
     finite = np.isfinite(margin)
@@ -67,7 +68,7 @@ def design_point(estimate: Estimate, curve: Curve, standard_normal: bool) -> Des
     return min(ranked, key=lambda pair: pair[0])[1]
 
 
-def _distinct_draws(estimate: Estimate) -> tuple[Array, Array]:
+def _all_draws(estimate: Estimate, distinct: bool) -> tuple[Array, Array]:
     sources = [(estimate.failure_position, estimate.failure_value)]
     if estimate.weighted is not None:
         sources.append((estimate.weighted.position, estimate.weighted.value))
@@ -77,8 +78,19 @@ def _distinct_draws(estimate: Estimate) -> tuple[Array, Array]:
         stride = max(1, math.ceil(len(value) / _ROWS_A_SOURCE))
         rows.append(position[::stride])
         values.append(value[::stride])
+    if not distinct:
+        return np.concatenate(rows), np.concatenate(values)
     first = np.sort(np.unique(np.concatenate([fingerprints(part) for part in rows]), return_index=True)[1])
     return np.concatenate(rows)[first], np.concatenate(values)[first]
+
+
+def _unit_margin(value: Array, threshold: float) -> Array:
+    """The margin, of about unit size. One too large to be squared counts as infinite."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        margin = np.where(value == threshold, 0.0, value.astype(float) - threshold)
+        sizes = np.abs(margin[np.isfinite(margin) & (margin != 0)])
+        margin /= np.median(sizes) if len(sizes) else 1.0
+    return np.where(np.abs(margin) < 1e50, margin, np.copysign(np.inf, margin))
 
 
 def _regions(rows: Array, failed: Array, pf: float) -> Iterator[Array]:
@@ -143,11 +155,17 @@ def _region_point(
 
 
 def _middle(rows: Array, margin: Array) -> Array:
-    """The mean of the rows where the margin is zero, by regression on its ranks."""
-    rank = stats.rankdata(margin) - (len(margin) + 1) / 2
-    boundary = np.count_nonzero(margin <= 0) - len(margin) / 2
-    spread = rank @ rank
-    return rows.mean(axis=0) + (boundary / spread * (rank @ rows) if spread else 0.0)
+    """The mean of the rows where the margin is zero, by regression on it or, if they explain more, its ranks."""
+    forms = [stats.rankdata(margin) - np.count_nonzero(margin <= 0) - 0.5]
+    if np.isfinite(margin).all():
+        forms.append(margin)
+    centre = rows.mean(axis=0)
+    fits = [(0.0, centre)]
+    for form in forms:
+        if np.ptp(form) > 0 and (spread := form.std()) > 0:
+            slope = (form - form.mean()) / spread @ rows / len(rows)
+            fits.append((slope @ slope, centre - form.mean() / spread * slope))
+    return max(fits, key=lambda fit: fit[0])[1]
 
 
 def _noise(point: Array, beta: float) -> float:

@@ -7,6 +7,7 @@ import json
 import os
 import re
 import uuid
+import zlib
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -51,7 +52,7 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
 def read(path: str | os.PathLike[str]) -> StoredRecord:
     source = Path(path).expanduser()
     with source.open("rb") as file:
-        is_hdf5 = file.read(8) == b"\x89HDF\r\n\x1a\n"
+        is_hdf5 = b"\x89HDF\r\n\x1a\n".startswith(file.read(8))
     foreign = f"{str(path)!r} is not a result of pymc_subset: load reads only what SubsetResult.to_netcdf wrote."
     if not is_hdf5:
         raise ValueError(foreign)
@@ -88,7 +89,8 @@ def _to_tree(record: Record) -> xr.DataTree:
         "coords": {dim: encode(labels) for dim, labels in layout.coords.items()},
         "tables": contents,
     }
-    attributes = {"format": FORMAT, "format_version": VERSION, "header": json.dumps(header, allow_nan=False)}
+    text = json.dumps(header, allow_nan=False)
+    attributes = {"format": FORMAT, "format_version": VERSION, "header": text, "header_crc32": _checksum(text)}
     # These few are repeated for people who read the file with other programs.
     missed = facts.probability.misses
     attributes |= {
@@ -116,14 +118,11 @@ def _to_group(name: str, table: Table, layout: Layout) -> xr.Dataset:
         plain.setdefault(old, old if new == old else unused_name(new, [*names, *plain.values()]))
 
     def storable(variable: xr.Variable) -> xr.Variable:
-        values = variable.values
-        if variable.dtype.kind not in "biuf" and not (
-            isinstance(variable.dtype, np.dtype) and values.dtype.kind == "M"
-        ):
+        if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biufM":
+            values = variable.values.astype(np.float32) if variable.dtype == np.float16 else variable.values
+        else:
             texts = [label_text(label) for label in variable.to_index()]
             values = np.array([text.replace("\0", "").encode(errors="replace").decode() for text in texts], str)
-        elif values.dtype == np.float16:
-            values = values.astype(np.float32)
         # The checksum turns a damaged byte into an error instead of a wrong number.
         checked = {"fletcher32": True} if values.size > 1 and values.dtype.kind in "biuf" else {}
         return xr.Variable([plain[str(dim)] for dim in variable.dims], values, encoding={"_FillValue": None} | checked)
@@ -135,6 +134,8 @@ def _to_group(name: str, table: Table, layout: Layout) -> xr.Dataset:
 
 
 def _from_file(root: h5py.File) -> StoredRecord:
+    if root.attrs["header_crc32"] != _checksum(root.attrs["header"]):
+        raise ValueError("its header does not match its checksum")
     header = json.loads(root.attrs["header"])
     facts = Facts(Probability(**_known(header["probability"], Probability)), **_known(header["facts"], Facts))
     layout = Layout(
@@ -148,6 +149,10 @@ def _from_file(root: h5py.File) -> StoredRecord:
         if name in table_names(facts.n_levels)
     }
     return StoredRecord(facts, layout, tables)
+
+
+def _checksum(text: str) -> str:
+    return f"{zlib.crc32(text.encode()):08x}"
 
 
 def _known(values: dict[str, Any], kind: type) -> dict[str, Any]:

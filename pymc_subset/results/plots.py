@@ -143,6 +143,10 @@ def plot_sensitivity(
     ax.barh(places, shown[kind], 0.65, xerr=errors, color=_BLUE, error_kw={"ecolor": "0.2", "elinewidth": 1})
     ax.axvline(0, color="0.2", linewidth=0.8)
     ax.set_yticks(places, [_literal(label) for label in shown.index])
+    # The indices of a rare event span decades, so most bars are too short to read.
+    figures = ax.secondary_yaxis("right")
+    figures.set_yticks(places, [f"{value:.2g}" for value in shown[kind]], color=_GREY, fontsize="small")
+    figures.tick_params(length=0)
     part = f"\n(the largest {len(shown)} of {len(table):,} inputs)" if len(shown) < len(table) else ""
     ax.set(xlabel=titles[kind] + part, ylim=(len(shown) - 0.4, -0.6))
     ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
