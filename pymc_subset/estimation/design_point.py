@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from pymc_subset.estimation.curves import Curve
 from pymc_subset.estimation.estimate import Estimate
@@ -156,7 +157,7 @@ def _region_point(
 
 def _middle(rows: Array, margin: Array) -> Array:
     """The mean of the rows where the margin is zero, by regression on it or, if they explain more, its ranks."""
-    forms = [stats.rankdata(margin) - np.count_nonzero(margin <= 0) - 0.5]
+    forms = [scipy.stats.rankdata(margin) - np.count_nonzero(margin <= 0) - 0.5]
     if np.isfinite(margin).all():
         forms.append(margin)
     centre = rows.mean(axis=0)

@@ -27,7 +27,7 @@ def run_subset(task: Task, rng: np.random.Generator, start: Start | None = None)
         start = task.draw_start(int(min(task.draws, max(task.budget - task.spent(), 2))), rng)
     value = task.target.limit_state(start.rows)
     mover = task.kernel._mover(task.target, start.rows if start.population is None else start.population)
-    threshold = task.threshold
+    threshold, middle = task.threshold, float(np.sort(value)[len(value) // 2])
 
     def goal(values: Array, probability: float) -> float:
         nonlocal threshold
@@ -45,7 +45,9 @@ def run_subset(task: Task, rng: np.random.Generator, start: Start | None = None)
             task.keep(level)
             if level.threshold <= threshold:
                 break
-            task.report(_progress(levels, threshold), f"level {len(levels)}, threshold {level.threshold:.4g}")
+            task.report(
+                _progress(middle, level.threshold, threshold), f"level {len(levels)}, threshold {level.threshold:.4g}"
+            )
             if len(levels) == task.max_levels:
                 obstacle = f"max_levels={task.max_levels} was used up; raise it to go on"
                 break
@@ -116,8 +118,7 @@ def _mixing_warnings(levels: Sequence[Level]) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _progress(levels: Sequence[Level], threshold: float) -> float:
+def _progress(first: float, reached: float, threshold: float) -> float:
     """How far the thresholds have come, from the middle of level 0 to the one asked for."""
-    first = float(np.median(levels[0].value))
-    done = (first - levels[-1].threshold) / (first - threshold) if first > threshold else 1.0
+    done = (first - reached) / (first - threshold) if first > threshold else 1.0
     return min(max(done, 0.0), 1.0) if math.isfinite(done) else 0.0

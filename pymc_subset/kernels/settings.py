@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Literal
 
@@ -17,8 +17,13 @@ from pymc_subset.kernels.target import Array, Mover, Target
 from pymc_subset.kernels.walls import Bounce, FlatBounce, Reject, Wall
 
 
+@dataclass(frozen=True, repr=False)
 class Kernel(ABC):
     """The settings of a move."""
+
+    def __repr__(self) -> str:
+        changed = [each.name for each in fields(self) if getattr(self, each.name) != each.default]
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
 
     def _check(self, target: Target) -> None:  # noqa: B027 - most kernels suit every target
         """Refuse the settings that could have no effect on this target."""
@@ -65,7 +70,7 @@ def _frozen_mass_matrix(mass_matrix: Any) -> str | tuple[Any, ...]:
     )
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class _Hamiltonian(Kernel):
     trajectory_time: float | None = None
     adapt: bool = True
@@ -98,7 +103,7 @@ class _Hamiltonian(Kernel):
         return HamiltonianMover(target, choose_metric(target, population, mass), wall, schedule)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class RSHMC(_Hamiltonian):
     """Hamiltonian moves that are rejected if they end outside the level: one call a move.
 
@@ -123,7 +128,7 @@ class RSHMC(_Hamiltonian):
         return self._assemble(target, population, Reject(), (0.3, 0.5), 1)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class BBHMC(_Hamiltonian):
     """Hamiltonian moves that bounce off the level's wall: better mixing for more calls a move.
 
@@ -173,7 +178,7 @@ def _is_flat(target: Target) -> bool:
     return target.is_standard_normal and target.is_affine
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class CWMH(Kernel):
     """Metropolis moves with uniform steps, the paper's baseline.
 
@@ -199,7 +204,7 @@ class CWMH(Kernel):
         return UniformWalk(target, choose_metric(target, population), 4 / math.sqrt(target.dim), adapts=True)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class AdaptiveCS(Kernel):
     """Adaptive conditional sampling (Papaioannou et al. 2015), the usual move of other libraries.
 

@@ -81,8 +81,11 @@ class State:
 
     def fall_back(self, accepted: Array, previous: State) -> State:
         """Turn this proposal, in place, into the next state: rejected chains stay where they were."""
-        rejected = np.flatnonzero(~accepted)
-        self.put(rejected, previous.take(rejected))
+        (rejected,) = (~accepted).nonzero()
+        for name in self.__slots__:
+            mine, theirs = getattr(self, name), getattr(previous, name)
+            if mine is not None and theirs is not None:
+                mine[rejected] = theirs.take(rejected, axis=0)
         return self
 
 

@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Collection, Sequence
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,7 +14,6 @@ from pymc_subset.results.record import Layout, Table
 
 SAMPLE_DIMS = ("chain", "draw")
 NO_LAYOUT = Layout((), {}, {})
-_USES_TREES = int(az.__version__.split(".")[0]) >= 1
 
 
 def axes(name: str, shape: Sequence[int], layout: Layout) -> list[tuple[str | None, Sequence[Any]]]:
@@ -71,7 +69,9 @@ def to_dataset(table: Table, layout: Layout, sample_dims: tuple[str, ...] = SAMP
 
 def to_arviz(groups: dict[str, xr.Dataset]) -> Any:
     """What ``pm.sample`` returns here: a ``DataTree`` with ArviZ 1, and ``InferenceData`` before."""
-    if _USES_TREES:
+    import arviz as az  # takes a second, which a run that only wants pf need not wait for
+
+    if int(az.__version__.split(".")[0]) >= 1:
         return xr.DataTree.from_dict({group: without_slashes(data) for group, data in groups.items()})
     return az.InferenceData(**{group: data.copy() for group, data in groups.items()})
 

@@ -23,6 +23,8 @@ from pymc_subset.model.shapes import has_named_dims, inline
 
 # Fused, in-place and BLAS Ops only pay off in compiled code; the Scan rewrites shorten its buffers.
 _FOR_COMPILERS = ("fusion", "inplace", "BlasOpt", "cxx_only", "scan", "scan_eqopt1", "scan_eqopt2")
+# The first takes a third of the time to a first answer, and the second runs the C compiler to look for BLAS.
+_TOO_SLOW = ("local_greedy_distributor", "local_usmm")
 
 
 def data_in(outputs: Sequence[Variable]) -> list[SharedVariable]:
@@ -61,7 +63,7 @@ def _copy(outputs: Sequence[Variable]) -> FunctionGraph:
 
 
 def _rewrite(graph: FunctionGraph, *tags: str) -> None:
-    optdb.query(RewriteDatabaseQuery(include=tags, exclude=_FOR_COMPILERS)).rewrite(graph)
+    optdb.query(RewriteDatabaseQuery(include=tags, exclude=_FOR_COMPILERS + _TOO_SLOW)).rewrite(graph)
 
 
 def _unwrap(outputs: Sequence[Variable]) -> list[Variable]:
