@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.atlas import Atlas, behind
+from pymc_subset.estimation.atlas import USUAL_TARGET, Atlas, behind
 from pymc_subset.estimation.draws import Draws, independent_draws
 from pymc_subset.estimation.estimate import Estimate, Task
 from pymc_subset.estimation.importance import Sample, equally_weighted, merge_failures
@@ -24,7 +24,6 @@ _LEAST_DRAWS = 900
 _ATTEMPTS = 4
 _LEAST_EFFECTIVE = 30
 _LEAST_DOF = 6.0
-_USUAL_TARGET = 0.05
 
 
 class Campaign:
@@ -42,7 +41,7 @@ class Campaign:
         self.samples: list[Sample] = []
         # The failures of a subset run, weighted by its estimate: they show where the proposal must reach.
         self.witnesses = None if pool is None else _failures(first.runs[0])
-        self.cov = min(target_cov, _USUAL_TARGET)
+        self.cov = min(target_cov, USUAL_TARGET)
         self.pooling_cost = 1000 / self.cov**2 if pool is None else pool.cost(self.cov)
 
     def run(self) -> Estimate:
@@ -50,7 +49,7 @@ class Campaign:
         self.purse.allow(max(0.1 * self.pooling_cost, 16_000 if self.atlas.dim <= FULL_RANK else 6000))
         if self.witnesses is not None:
             self.atlas.add(self.witnesses, self.first.probability.value)
-        self.atlas.search(self.cov)
+        self.atlas.search(self.cov, _early_draws(self.first.runs[0], self.rng))
         if self.atlas.is_empty:
             searched = "A search with widely scattered draws found no failure either."
             return replace(self.first, message=f"{self.first.message} {searched}")
@@ -84,7 +83,7 @@ class Campaign:
             variance = sample.relative_variance
             cheap = variance / self.cov**2 < 5 * size
             stalled = variance > 0.75 * previous and variance / self.cov**2 < 20 * size
-            if sample.effective_size >= _LEAST_EFFECTIVE and (cheap or stalled):
+            if sample.effective_size >= _LEAST_EFFECTIVE and (cheap or stalled) and not self.atlas.audit():
                 break
             previous = variance
         return any(sample.effective_size for sample in self.samples)
@@ -102,8 +101,10 @@ class Campaign:
             if least > limit or self.purse.spare() >= _PILOTS[0]:
                 return "it did not reach all the failures that the levels found"
 
+        least = max(least, _LEAST_DRAWS, self._recall())
+        if least > limit:
+            return "its weights were too uneven"
         sample = self._new_sample()
-        least = max(least, _LEAST_DRAWS)
         # The first batch is sized from the pilot, so that stopping seldom depends on the draws themselves.
         wanted = max(least, 0.8 * pilot.relative_variance / self.target_cov**2)
         while count := min(math.ceil(wanted - sample.count), sample.batch_limit, self.purse.left()):
@@ -144,6 +145,17 @@ class Campaign:
         spared = np.count_nonzero(share <= 0.4 * self.cov)
         least = 3 * math.exp(min(rarity[order[spared]], 100)) if spared < len(order) else 0.0
         return least, witnesses.take(np.flatnonzero(rarity > min(math.log(100), rarity[order[0]] - 1e-9)))
+
+    def _recall(self) -> float:
+        """The draws that it takes to meet the usual target, judging by the failures of the earlier samples.
+
+        Starting afresh after a heavy weight, until a sample happens to have none, would give a confident answer
+        that is too low. This keeps such a weight in the account until the proposal covers its place.
+        """
+        failures = merge_failures(self.samples)
+        mass = failures.weight.sum()
+        rarity = np.exp(np.minimum(-self.atlas.proposal().log_ratio(failures.position) - math.log(mass), 100))
+        return 0.8 * float(failures.weight @ rarity / mass - 1) / self.cov**2
 
     def _new_sample(self) -> Sample:
         del self.samples[:-5]
@@ -242,6 +254,12 @@ def _failures(levels: list[Level]) -> Draws:
     failed = last.survives
     weight = np.full(np.count_nonzero(failed), product_probability(levels).value / np.count_nonzero(failed))
     return Draws(last.position[failed], last.value[failed], weight, last.family[failed], 0.2 if levels[1:] else 1)
+
+
+def _early_draws(levels: list[Level], rng: np.random.Generator) -> Draws:
+    """Draws of the first levels, which have not yet settled on a region."""
+    position = np.vstack([level.position.reshape(level.value.size, -1) for level in levels[:3]])
+    return independent_draws(position, np.concatenate([level.value.ravel() for level in levels[:3]])).at_most(5000, rng)
 
 
 def _excess(one: Probability, other: Probability) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,6 +44,12 @@ class Draws:
 
 def independent_draws(position: Array, value: Array, weight: Array | None = None) -> Draws:
     return Draws(position, value, np.ones(len(value)) if weight is None else weight, np.arange(len(value)))
+
+
+def join(parts: Sequence[Draws]) -> Draws:
+    """All the rows, taken as independent."""
+    position, value, weight = zip(*((part.position, part.value, part.weight) for part in parts), strict=True)
+    return independent_draws(np.vstack(position), np.concatenate(value), np.concatenate(weight))
 
 
 def effective_size(weight: Array) -> float:

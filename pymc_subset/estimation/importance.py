@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pymc_subset.estimation.draws import Draws, effective_size, independent_draws, resample
+from pymc_subset.estimation.draws import Draws, effective_size, independent_draws, join, resample
 from pymc_subset.estimation.estimate import Task, WeightedDraws
 from pymc_subset.estimation.proposal import Density
 from pymc_subset.estimation.variance import Probability
@@ -16,6 +16,7 @@ _BATCH_NUMBERS = 2_000_000
 _KEPT_NUMBERS = 8_000_000
 _MAX_KEPT = 200_000
 _WEIGHTLESS = 1e-7
+_HEAVIEST = 20
 
 
 class Sample:
@@ -54,19 +55,12 @@ class Sample:
         failed = np.flatnonzero(value <= self.task.threshold)
         self.count += count
         self._powers += np.sum(np.minimum(weight[failed, None] / self.unit, 1e60) ** np.arange(1, 5), axis=0)
-        self._keep_heaviest(position, value, weight, failed[np.argsort(-weight[failed])[:20]])
+        top = failed[np.argsort(-weight[failed])[:_HEAVIEST]]
+        both = join([self.heaviest, independent_draws(position[top], value[top], weight[top])])
+        self.heaviest = both.take(np.argsort(-both.weight)[:_HEAVIEST])
         if self._room > 0:
             self._kept.append((position[: self._room], value[: self._room], weight[: self._room]))
             self._room -= count
-
-    def _keep_heaviest(self, position: Array, value: Array, weight: Array, rows: Array) -> None:
-        old = self.heaviest
-        both = independent_draws(
-            np.vstack([old.position, position[rows]]),
-            np.concatenate([old.value, value[rows]]),
-            np.concatenate([old.weight, weight[rows]]),
-        )
-        self.heaviest = both.take(np.argsort(-both.weight)[:20])
 
     @property
     def value(self) -> float:

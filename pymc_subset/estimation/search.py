@@ -10,7 +10,11 @@ from scipy import special
 
 from pymc_subset.estimation.draws import Draws, independent_draws, log_sum_exp
 from pymc_subset.estimation.purse import Purse
+from pymc_subset.estimation.slopes import Slopes
 from pymc_subset.kernels.target import Array
+
+MARGIN = 2.0
+"""This far beyond the known failures no input can matter, and a model may well break down there."""
 
 _CHAINS = 34
 _BATCH = 100
@@ -20,7 +24,7 @@ _KEPT_SWEEPS = 8
 
 
 def scout(purse: Purse, count: int, beta: float, rng: np.random.Generator) -> Draws:
-    """The failures among draws so widely scattered that a wall at distance ``beta`` is no longer rare.
+    """Draws so widely scattered that a wall at distance ``beta`` is no longer rare.
 
     That holds in any dimension, and needs no hint from the limit state. The weights are importance weights,
     which mean something in a few dimensions only.
@@ -29,33 +33,31 @@ def scout(purse: Purse, count: int, beta: float, rng: np.random.Generator) -> Dr
     scales = np.maximum(beta / np.array([2.8, 2.0, 1.4]), [1.2, 1.5, 1.8])
     scale = np.resize(scales, count)[:, None]
     position = scale * rng.standard_normal((count, target.dim))
-    # Beyond this no input can matter, and a model may well break down there.
-    edge = beta + 2
+    edge = beta + MARGIN
     rows, columns = np.nonzero(np.abs(position) > edge)
     tail = special.ndtr(-edge / scale[rows, 0])
     position[rows, columns] = scale[rows, 0] * special.ndtri(rng.uniform(tail, 1 - tail))
 
-    value = target.limit_state(position)
-    failed = value <= purse.task.threshold
-    position = position[failed]
     norm = target.dim * np.log(scales * special.erf(edge / scales / math.sqrt(2))) + math.log(len(scales))
     ratio = np.outer(1 - scales**-2, np.einsum("ij,ij->i", position, position) / 2) - norm[:, None]
-    return independent_draws(position, value[failed], np.exp(-log_sum_exp(ratio)) / count)
+    return independent_draws(position, target.limit_state(position), np.exp(-log_sum_exp(ratio)) / count)
 
 
-def relax(purse: Purse, start: Draws, is_known: Callable[[Array], Array], rng: np.random.Generator) -> Draws:
+def relax(slopes: Slopes, start: Draws, is_known: Callable[[Array], Array], rng: np.random.Generator) -> Draws:
     """Walk from far-flung failures to typical ones of the same regions, without leaving the failure domain.
 
     Each sweep tries rotations towards fresh noise by several angles and takes the widest that still fails, so
-    the coordinates that do not matter forget their start, whatever the region's width. A chain that runs into
+    the coordinates that do not matter forget their start, whatever the region's width. A chain that seldom
+    moves is in a thin region, and from then on takes smaller steps across it than along it. A chain that runs into
     a known region is dropped. The draws only seed a proposal, so they need not follow any law exactly.
     """
-    target, threshold = purse.task.target, purse.task.threshold
+    purse, target, threshold = slopes.purse, slopes.target, slopes.threshold
     start = start.at_most(_CHAINS, rng)
     position, value = start.position.copy(), start.value.copy()
     label: Array = np.arange(len(start))
     memory: Array = np.ones(len(start))
     angle = 0.6 * memory
+    across, successes = np.zeros(position.shape), np.zeros(len(start))
     trail: list[tuple[Array, Array, Array]] = []
     for sweep in range(_MAX_SWEEPS):
         chains = len(label)
@@ -65,6 +67,9 @@ def relax(purse: Purse, start: Draws, is_known: Callable[[Array], Array], rng: n
         angles = np.minimum(angle[:, None] * np.geomspace(1.4, 0.6 if tries < 6 else 0.3, tries), 1.2)
         noise = rng.standard_normal((chains, tries, target.dim))
         tried = np.cos(angles)[..., None] * position[:, None] + np.sin(angles)[..., None] * noise
+        if across.any():
+            spared = 1 - 10 ** rng.uniform(-2.5, 0, (chains, tries))
+            tried -= (spared * np.einsum("ijk,ik->ij", tried - position[:, None], across))[..., None] * across[:, None]
         values = target.limit_state(tried.reshape(-1, target.dim)).reshape(chains, tries)
         failed = values <= threshold
         moved = np.flatnonzero(failed.any(axis=1))
@@ -72,12 +77,19 @@ def relax(purse: Purse, start: Draws, is_known: Callable[[Array], Array], rng: n
         position[moved], value[moved] = tried[best], values[best]
         memory[moved] *= np.cos(angles[best])
         angle = np.minimum(angle * np.exp(np.clip(failed.mean(axis=1) - 0.25, -0.2, 0.3)), 0.9)
+        successes += failed.mean(axis=1)
+        stuck = np.flatnonzero((successes < 0.15) & np.isfinite(value))[: slopes.affordable()]
+        if sweep == 2 and len(stuck):
+            normal, distance, _ = slopes.linearise(position[stuck], value[stuck])
+            across[stuck], angle[stuck] = np.where(np.isfinite(distance)[:, None], normal, 0), 0.6
 
         if trail or np.median(memory) < _FORGOTTEN or sweep >= _MAX_SWEEPS - _KEPT_SWEEPS:
             # With few chains left, the tries that were not taken make up for the missing chains.
             trail.append((tried[failed], values[failed], np.repeat(label, tries)[failed.ravel()]))
         alive = ~is_known(position)
-        position, value, label, angle, memory = (part[alive] for part in (position, value, label, angle, memory))
+        position, value, label, angle, memory, across, successes = (
+            part[alive] for part in (position, value, label, angle, memory, across, successes)
+        )
 
     position, value, family = (np.concatenate(part) for part in zip((position, value, label), *trail, strict=True))
     kept = np.isin(family, label)

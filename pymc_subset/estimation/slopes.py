@@ -40,11 +40,11 @@ class Slopes:
         """
         # A chain repeats its point when a move is rejected, and a point is never evaluated twice.
         rows = self.rng.permutation(np.unique(draws.position[:, 0], return_index=True)[1])
-        count = 24 if self.cost == 1 else 4
-        while count := min(count, self._affordable()):
+        count = min(max(240 // self.cost, 4), 24)
+        while count := min(count, self.affordable()):
             rows = rows[self._is_news(draws.position[rows], draws.value[rows])]
             batch, rows = rows[:count], rows[count:]
-            normal, depth, slope = self._linearise(draws.position[batch], draws.value[batch])
+            normal, depth, slope = self._tangents(draws.position[batch], draws.value[batch])
             if not len(normal):
                 return
             known, rank = len(self.walls), self.span.shape[1]
@@ -61,8 +61,8 @@ class Slopes:
             miss = np.abs((self.threshold - value)[:, None] / self._wall_slope - beyond)
         return ~(miss < 0.01).any(axis=1)
 
-    def _affordable(self) -> int:
-        # Half is kept back, because gradients are of no use without draws to try them out.
+    def affordable(self) -> int:
+        """How many gradients may be taken. Half the calls are kept back for draws to try them out."""
         return 0 if self.cost > _MAX_DIFFERENCED else self.purse.spare() // (2 * (self.cost + 1))
 
     def _remember(self, normal: Array) -> None:
@@ -70,18 +70,22 @@ class Slopes:
         self.normals = normals[self.rng.permutation(len(normals))[:_MAX_NORMALS]]
         self.span, self.complete = gradient_span(self.normals)
 
-    def _linearise(self, position: Array, value: Array) -> tuple[Array, Array, Array]:
+    def linearise(self, position: Array, value: Array) -> tuple[Array, Array, Array]:
+        """The way downhill, the distance along it to the threshold, and the slope. Only the usable are finite."""
+        gradient = self._gradient(position, value)
+        with np.errstate(all="ignore"):
+            slope = np.linalg.norm(gradient, axis=1)
+            distance = np.where(np.isfinite(slope), (value - self.threshold) / slope, np.nan)
+            return -gradient / slope[:, None], distance, slope
+
+    def _tangents(self, position: Array, value: Array) -> tuple[Array, Array, Array]:
         """The tangent walls ``normal @ x = depth`` and the slopes towards them, where there are any."""
         position, value = position[np.isfinite(value)], value[np.isfinite(value)]
         if not len(value):
             return position, value, value
-        gradient = self._gradient(position, value)
-        with np.errstate(all="ignore"):
-            slope = np.linalg.norm(gradient, axis=1)
-            normal = -gradient / slope[:, None]
-            depth = np.einsum("ij,ij->i", normal, position) + (value - self.threshold) / slope
-        usable = np.isfinite(depth) & np.isfinite(slope)
-        return normal[usable], depth[usable], slope[usable]
+        normal, distance, slope = self.linearise(position, value)
+        rows = np.isfinite(distance)
+        return normal[rows], np.einsum("ij,ij->i", normal[rows], position[rows]) + distance[rows], slope[rows]
 
     def _gradient(self, position: Array, value: Array) -> Array:
         if self.target.limit_gradient is not None:
@@ -112,10 +116,10 @@ class Slopes:
                 np.vstack([self.walls.normal, normal[real]]), np.r_[self.walls.depth, (depth + error)[real]]
             )
             self._wall_slope = np.r_[self._wall_slope, slope[real]]
-            hopeful = np.flatnonzero(~flat & (np.abs(error) < 1.5))[: self._affordable()]
+            hopeful = np.flatnonzero(~flat & (np.abs(error) < 1.5))[: self.affordable()]
             if attempt == 3 or not len(hopeful):
                 return
-            normal, depth, slope = self._linearise(probe[hopeful], value[hopeful])
+            normal, depth, slope = self._tangents(probe[hopeful], value[hopeful])
 
     def _new(self, normal: Array, depth: Array) -> Array:
         """The rows of one wall for each direction in which no wall as near is known."""

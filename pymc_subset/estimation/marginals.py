@@ -1,0 +1,84 @@
+"""A proposal that keeps the inputs independent, and gives each the distribution that it has among the failures."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from pymc_subset.estimation.draws import Draws
+from pymc_subset.kernels.target import Array
+
+_WIDTH = 0.1
+_BINS = 100
+_TAILS = np.r_[special.ndtr(-_WIDTH * np.arange(_BINS)), 0.0]
+_NORMAL = np.tile(-np.diff(_TAILS), 2)
+"""The standard normal's probability of each bin: outwards on the negative side, and then on the positive."""
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """Standard normals, each reweighted by a step function.
+
+    It suits what a few Gaussians cannot cover: any k of n parts fail, or any few terms of a sum are large.
+
+    Attributes
+    ----------
+    inputs
+        The coordinates that are reweighted.
+    probability
+        ``(inputs, bins)``.
+    """
+
+    inputs: Array
+    probability: Array
+
+    @classmethod
+    def fit(cls, draws: Draws, alike: bool) -> Marginals | None:
+        """None if no input stands out. Inputs that are ``alike`` share one distribution, which takes fewer draws."""
+        dim, size = draws.position.shape[1], max(draws.effective_size, 1.0)
+        cells = _bins(draws.position) + len(_NORMAL) * np.arange(dim)
+        seen = np.bincount(cells.ravel(), np.repeat(draws.weight / draws.weight.sum(), dim), dim * len(_NORMAL))
+        seen = seen.reshape(dim, -1)
+        if alike:
+            smooth = _smooth(seen.mean(axis=0), size * dim)
+            return None if smooth is None else cls(np.arange(dim), np.tile(smooth, (dim, 1)))
+        fits = {index: smooth for index, row in enumerate(seen) if (smooth := _smooth(row, size)) is not None}
+        return cls(np.array(list(fits)), np.array(list(fits.values()))) if fits else None
+
+    def log_ratio(self, position: Array) -> Array:
+        steps = np.log(self.probability / _NORMAL)
+        return steps[np.arange(len(steps)), _bins(position[:, self.inputs])].sum(axis=1)
+
+    def transform(self, noise: Array, rng: np.random.Generator) -> Array:
+        chosen = np.column_stack([rng.choice(len(row), len(noise), p=row) for row in self.probability])
+        side, index = np.divmod(chosen, _BINS)
+        tail = _TAILS[index] - _NORMAL[index] * rng.random(chosen.shape)
+        position = noise.copy()
+        position[:, self.inputs] = (1 - 2 * side) * special.ndtri(tail)
+        return position
+
+
+def _bins(position: Array) -> Array:
+    return np.minimum(np.abs(position) / _WIDTH, _BINS - 1).astype(int) + _BINS * (position > 0)
+
+
+def _smooth(seen: Array, size: float) -> Array | None:
+    """The bins' probabilities, or None if ``size`` draws do not tell them from the standard normal's.
+
+    On each side of zero their ratio to the normal's rises, falls or is flat. That needs no bandwidth, and it keeps
+    the sharp step at a component's threshold. The shape is chosen by Akaike's criterion.
+    """
+    normal, halves, gain = _NORMAL[:_BINS], [], 0.0
+    for half in seen.reshape(2, _BINS):
+        ratios = [optimize.isotonic_regression(half / normal, weights=normal, increasing=up).x for up in (True, False)]
+        ratios.append(np.full(_BINS, 2 * half.sum()))
+        scores = [size * special.xlogy(half, ratio).sum() - np.count_nonzero(np.diff(ratio)) for ratio in ratios]
+        halves.append(normal * ratios[int(np.argmax(scores))])
+        gain += max(scores)
+    if gain < 2:
+        return None
+    # Where no draw has been, one could be.
+    probability = np.concatenate(halves) + 2 * _NORMAL / size
+    return probability / probability.sum()
