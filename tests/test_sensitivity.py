@@ -81,6 +81,23 @@ def test_a_dependent_input_counts_for_what_it_tells_of_the_others(target_cov):
     check(found, "shift_sd", np.array([0.8, 1, 0]) * norm.pdf(2.5) / norm.sf(2.5), binning=0)
 
 
+def test_dependent_inputs_of_a_rare_event_are_not_overrated():
+    # Most failures lie where no safe draw does, though nearly all the probability there is safe.
+    cov = np.array([[1, 0.3, 0], [0.3, 1, 0], [0, 0, 1]])
+    slopes = SLOPES[:3] * [1, -1, 1]
+    slopes /= math.sqrt(slopes @ cov @ slopes)
+    with pm.Model():
+        found = tables(pms.SubsetSimulation(4.3 - pm.MvNormal("x", 0, cov=cov) @ slopes), target_cov=0.05)
+    check(found, "first_order", [linear_index(correlation, 4.3) for correlation in cov @ slopes])
+
+
+def test_dependent_inputs_of_a_series_system_are_not_underrated():
+    with pm.Model():
+        found = tables(pms.SubsetSimulation((pm.MvNormal("x", 0, cov=np.eye(3)) > 3.8).any()), target_cov=0.05)
+    # The regression rounds the step at which each input decides failure.
+    check(found, "first_order", np.full(3, 1 / 3), binning=0.15)
+
+
 @pytest.mark.parametrize("hierarchical", [False, True])
 def test_idle_inputs_stay_near_zero_among_a_thousand(hierarchical):
     with pm.Model():

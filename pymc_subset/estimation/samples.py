@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_subset.kernels.target import Array
 _GROUPS = 32
 _BLOCKS = 16
 _FEWEST_FAMILIES = 4
+_MOST_DECADES = 12
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,17 @@ def failures(estimate: Estimate) -> Failures:
 
 
 def safe_parts(estimate: Estimate, curve: Curve) -> list[tuple[Array, Array]]:
-    """Draws that have not failed, as pairs of rows and weights. All the weights sum to ``1 - pf``."""
+    """Draws that have not failed, as layers of rows and weights from failure outwards. Weights sum to ``1 - pf``."""
     levels, weighted, reach = estimate.runs[0], estimate.weighted, estimate.threshold
     layers = []
     if weighted is not None and estimate.estimator == "importance":
         reach = importance_reach(weighted, levels, estimate.threshold)
-        chosen = (weighted.value > estimate.threshold) & (weighted.value <= reach) & (weighted.weight > 0)
-        layers.append((weighted.position[chosen], weighted.weight[chosen], reach))
+        # About a decade of probability a layer, as in the levels.
+        decades = curve.quantile(estimate.probability.value * 10.0 ** np.arange(1, _MOST_DECADES))
+        tops = [*decades[(estimate.threshold < decades) & (decades < reach)], reach]
+        for bottom, top in itertools.pairwise([estimate.threshold, *tops]):
+            chosen = (bottom < weighted.value) & (weighted.value <= top) & (weighted.weight > 0)
+            layers.append((weighted.position[chosen], weighted.weight[chosen], top))
     for level, own, _ in reversed(strata(levels)):
         rows = level.position[own & (level.value > reach)]
         layers.append((rows, np.ones(len(rows)), level.bound))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -28,8 +27,7 @@ def sensitivity_table(estimate: Estimate, curve: Curve, readout: Readout, layout
     names = [name for name in layout.inputs if name in before]
     # A discrete input is binned by its values, as its normal coordinate does not show where they change.
     normal = {name for name in names if name in readout.normal_columns and np.any(before[name] % 1)}
-    drawn = _read(readout, [rows for rows, _ in safe], [name for name in names if name not in normal])
-    safe_weight = np.concatenate([np.empty(0), *(weight for _, weight in safe)])
+    drawn = [(_read(readout, rows, set(names) - normal), weight) for rows, weight in safe]
 
     labels, rows = [], []
     for name in names:
@@ -42,7 +40,7 @@ def sensitivity_table(estimate: Estimate, curve: Curve, readout: Readout, layout
                 column = np.ravel(readout.normal_columns[name])[element]
                 index = normal_first_order(column, failed, safe, estimate.probability)
             else:
-                marginal = Marginal(values, drawn[name][element] if safe else np.empty(0), safe_weight)
+                marginal = Marginal(values, [(layer[name][element], weight) for layer, weight in drawn])
                 index = first_order(marginal, failed, estimate.probability)
             with np.errstate(all="ignore"):
                 mean, error = failure_mean(values, failed)
@@ -57,8 +55,6 @@ def _elements(draws: Array) -> Array:
     return np.ascontiguousarray(draws.reshape(len(draws), -1).T, float)
 
 
-def _read(readout: Readout, parts: Sequence[Array], names: Sequence[str]) -> Table:
-    if not names or not parts:
-        return {}
-    read = [{name: variables[name] for name in names} for variables in map(readout.variables, parts)]
-    return {name: _elements(np.concatenate([part[name] for part in read])) for name in names}
+def _read(readout: Readout, rows: Array, names: set[str]) -> Table:
+    variables = readout.variables(rows) if names else {}
+    return {name: _elements(variables[name]) for name in names}
