@@ -58,6 +58,14 @@ def test_one_variable_is_shown_against_the_limit_state(result):
     np.testing.assert_allclose(across, up)
 
 
+def test_a_heavy_tail_does_not_take_over_the_axes():
+    with pm.Model():
+        result = pms.failure_probability(pm.Pareto("claim", 1.5, 1) * pm.LogNormal("factor", 0, 0.1) > 1e4, **QUIET)
+    assert line(pms.plot_exceedance(result), "estimate")[0, 0] > -2e4
+    ax = pms.plot_levels(result)
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear")
+
+
 def test_sensitivity_shows_the_largest(result):
     ax = pms.plot_sensitivity(result, max_inputs=5)
     assert [bar.get_width() for bar in ax.patches] == list(result.sensitivity()["first_order"].nlargest(5))

@@ -176,6 +176,13 @@ def test_variables_may_be_named_like_our_own_fields():
     assert {"chain", "x[1]", "square[b, a]", "sub::x"} <= set(result.sensitivity().index)
 
 
+def test_components_are_named_by_their_coords():
+    with pm.Model(coords={"member": ["chord", "brace"], "year": [2030, 2040]}):
+        x, unnamed = pm.Normal("x", dims=("member", "year")), pm.Normal("max", shape=2)
+        result = pms.SubsetSimulation((x[:, 1] > unnamed + 2).any()).run(**QUIET)
+    assert list(result.components().index) == ["x[chord, 2040] > max[0] + 2", "x[brace, 2040] > max[1] + 2"]
+
+
 def test_components_share_the_failures(result):
     with pm.Model():
         a, b = pm.Normal("a"), pm.Normal("b")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -33,6 +34,21 @@ def element_labels(name: str, shape: Sequence[int], layout: Layout) -> list[str]
         return [name]
     texts = [[label_text(label) for label in labels] for _, labels in axes(name, shape, layout)]
     return [f"{name}[{', '.join(place)}]" for place in itertools.product(*texts)]
+
+
+def with_labels(text: str, layout: Layout) -> str:
+    """A formula with each ``x[0]`` written as ``x[steel]``, where the variable has coords."""
+
+    def relabel(match: re.Match[str]) -> str:
+        dims, indices = layout.dims[match[1]], match[2].split(", ")
+        labels = [layout.coords.get(dim, ()) if dim is not None else () for dim in dims]
+        if len(labels) != len(indices):
+            return match[0]
+        texts = [label_text(own[int(i)]) if int(i) < len(own) else i for own, i in zip(labels, indices, strict=True)]
+        return f"{match[1]}[{', '.join(texts)}]"
+
+    names = "|".join(map(re.escape, sorted(layout.dims, key=len, reverse=True)))
+    return re.sub(rf"(?<![\w:])({names})\[(\d+(?:, \d+)*)\]", relabel, text) if names else text
 
 
 def label_text(label: Any) -> str:

@@ -16,6 +16,7 @@ from pymc_subset.estimation.levels import Level, as_chains
 from pymc_subset.estimation.variance import effective_families, level_cov, product_probability
 from pymc_subset.kernels.target import Array
 from pymc_subset.results.inputs import sensitivity_table
+from pymc_subset.results.labels import with_labels
 from pymc_subset.results.readout import Readout
 from pymc_subset.results.record import Facts, Layout, Table, read_only
 
@@ -66,7 +67,8 @@ class LiveRecord:
                 return sensitivity_table(estimate, self._curve, self._readout, self.layout)
             case ["components"] if self._readout.component_names:
                 failed = self._readout.margins(estimate.failure_position) <= 0
-                return {"component": np.array(self._readout.component_names, str), "share": failed.mean(axis=0)}
+                names = [with_labels(name, self.layout) for name in self._readout.component_names]
+                return {"component": np.array(names, str), "share": failed.mean(axis=0)}
             case ["design_point"]:
                 variables = self._readout.variables(self._design_point.position[None])
                 return {name: draws[0] for name, draws in variables.items()}

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 _BLUE, _RED, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "0.45"
 _CURVE_POINTS = 400
 _MOST_DOTS = 1000
+_FEWEST_BARS = 4
+_SHORT_TICKS: dict[str, Any] = {"scilimits": (-3, 4), "useMathText": True}
 
 
 def plot_exceedance(result: SubsetResult, *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -39,6 +41,9 @@ def plot_exceedance(result: SubsetResult, *, prob: float = 0.95, ax: Axes | None
     knots = curve.quantile(np.geomspace(curve.floor, 1, _CURVE_POINTS))
     values = np.unique(np.concatenate([knots, curve.value[:2], [top, result.threshold]]))
     values = values[np.isfinite(values) & curve.covers(values) & (values <= top)]
+    if 0 < result.pf < 0.1:
+        # So is a heavy tail beyond failure.
+        values = values[(result.threshold - values <= top - result.threshold) | (curve.at(values) >= result.pf / 2)]
     band = curve.interval(values, prob)
     ax.fill_between(values, *band, step="post", color=_BLUE, alpha=0.2, linewidth=0, label=f"{100 * prob:g}% band")
     lone = "o" if len(values) == 1 else None
@@ -56,6 +61,7 @@ def plot_exceedance(result: SubsetResult, *, prob: float = 0.95, ax: Axes | None
         bound = result.interval(prob)[1]
         ax.plot(result.threshold, bound, "v", color=_RED, label=f"no failure reached: pf < {bound:.2g}")
     ax.set(yscale="log", xlabel="value of the limit state", ylabel="P(limit state ≤ value)")
+    ax.ticklabel_format(axis="x", **_SHORT_TICKS)
     ax.grid(alpha=0.25)
     ax.legend(loc="best")
     _flag(ax, result)
@@ -79,10 +85,7 @@ def plot_levels(result: SubsetResult, var_names: str | Sequence[str] | None = No
     import matplotlib as mpl
 
     def dots(sample: str) -> tuple[Array, Array]:
-        variables, value = (
-            record.table(f"{sample}/posterior"),
-            record.table(f"{sample}/sample_stats")["limit_state"],
-        )
+        variables, value = record.table(f"{sample}/posterior"), record.table(f"{sample}/sample_stats")["limit_state"]
         columns = [variables[name].reshape(value.size, -1)[:, element] for name, element in chosen.values()]
         kept = np.linspace(0, value.size - 1, min(value.size, _MOST_DOTS)).astype(int)
         return columns[0][kept], [*columns, value.ravel()][1][kept]
@@ -99,6 +102,12 @@ def plot_levels(result: SubsetResult, var_names: str | Sequence[str] | None = No
         ax.axhline(result.threshold, color=_GREY, linestyle=":", linewidth=1)
     across, up = [*map(_literal, chosen), "limit state"][:2]
     ax.set(xlabel=across, ylabel=up)
+    ax.ticklabel_format(**_SHORT_TICKS)
+    shown = np.concatenate([np.asarray(each.get_offsets()) for each in ax.collections[-count - (result.pf > 0) :]])
+    for set_scale, values in zip((ax.set_xscale, ax.set_yscale), shown.T, strict=True):
+        # A heavy tail would press all the levels against the axis.
+        if values.min() > 0 and values.max() > 30 * np.median(values):
+            set_scale("log")
     ax.legend(loc="best", markerscale=2, fontsize="small")
     _flag(ax, result)
     return ax
@@ -126,7 +135,7 @@ def plot_sensitivity(
         raise ValueError(f"kind must be 'first_order' or 'shift_sd', not {kind!r}.")
     if not isinstance(max_inputs, numbers.Integral) or max_inputs < 1:
         raise ValueError(f"max_inputs must be a whole number of at least 1, not {max_inputs!r}.")
-    table = _checked(result).sensitivity() if _checked(result).pf > 0 else None
+    table = result.sensitivity() if _checked(result).pf > 0 else None
     if table is None or table[kind].isna().all():
         ax = _axes(ax, (6.4, 2))
         reason = (
@@ -136,7 +145,8 @@ def plot_sensitivity(
         ax.set(xticks=[], yticks=[])
         return ax
     shown = table.sort_values(kind, key=np.abs, ascending=False, kind="stable").iloc[:max_inputs]
-    ax = _axes(ax, (6.4, 1.3 + 0.28 * len(shown)))
+    spare = max(_FEWEST_BARS - len(shown), 0)
+    ax = _axes(ax, (6.4, 1.3 + 0.28 * (len(shown) + spare)))
     places, errors = np.arange(len(shown)), 2 * shown[f"{kind}_se"].fillna(0)
     if kind == "first_order":
         errors = np.array([np.minimum(errors, shown[kind]), np.minimum(errors, 1 - shown[kind])])
@@ -148,8 +158,8 @@ def plot_sensitivity(
     figures.set_yticks(places, [f"{value:.2g}" for value in shown[kind]], color=_GREY, fontsize="small")
     figures.tick_params(length=0)
     part = f"\n(the largest {len(shown)} of {len(table):,} inputs)" if len(shown) < len(table) else ""
-    ax.set(xlabel=titles[kind] + part, ylim=(len(shown) - 0.4, -0.6))
-    ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
+    ax.set(xlabel=titles[kind] + part, ylim=(len(shown) - 0.4 + spare / 2, -0.6 - spare / 2))
+    ax.ticklabel_format(axis="x", **_SHORT_TICKS)
     ax.grid(axis="x", alpha=0.25)
     ax.set_axisbelow(True)
     _flag(ax, result)
@@ -179,6 +189,8 @@ def plot_diagnostics(result: SubsetResult, *, ax: Sequence[Axes] | None = None) 
     acceptance, correlation, ancestry = (_axes(one, (0, 0)) for one in axes)
     acceptance.plot(summary["acceptance"], "o-", color=_BLUE, clip_on=False)
     acceptance.set(ylabel="acceptance rate", ylim=(0, 1))
+    if not summary["ancestors"].any():
+        ancestry.text(0.5, 0.5, "no failure was reached", ha="center", transform=ancestry.transAxes)
     if len(summary) == 1:
         acceptance.text(0.5, 0.5, "one level: no moves", ha="center", transform=acceptance.transAxes)
     correlation.plot(summary["gamma"], "o-", color=_BLUE)

@@ -196,8 +196,8 @@ class SubsetResult:
         values = curve.quantile(probs)
         if np.isnan(values).any():
             warnings.warn(
-                f"The draws reach probabilities from {curve.floor:.3g} to 1, so the quantile at {probs.min():.3g} "
-                f"is NaN. Use run(down_to={probs.min():.3g}) to get there.",
+                f"There are enough draws for probabilities from {curve.floor:.3g} to 1, so the quantile at "
+                f"{probs.min():.3g} is NaN. Use run(down_to={probs.min():.3g}) to get there.",
                 stacklevel=2,
             )
         return _plain(values)
@@ -284,10 +284,12 @@ class SubsetResult:
         outside = array[~curve.covers(array)]
         if len(outside):
             which = f"{outside[0]:.6g}" + (f" and {len(outside) - 1} more" if len(outside) > 1 else "")
-            cure = " Run with a lower threshold to get there." if outside.min() < curve.value[0] else ""
+            cure = ""
+            if outside.min() < curve.value[0]:
+                cure = " Run with a lower threshold to get there." if self.pf > 0 else " No failure was reached."
             warnings.warn(
-                f"The draws reach values from {curve.value[0]:.6g} to {curve.value[-1]:.6g}, so the probability "
-                f"at {which} is NaN.{cure}",
+                f"There are enough draws for values from {curve.value[0]:.6g} to {curve.value[-1]:.6g}, so the "
+                f"probability at {which} is NaN.{cure}",
                 stacklevel=3,
             )
         return array
