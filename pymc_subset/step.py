@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
@@ -22,7 +21,7 @@ from pymc_subset.kernels.settings import BBHMC, RSHMC, Kernel, check_choice, che
 from pymc_subset.kernels.target import Array, Stats
 from pymc_subset.model.conditional import Conditional, Point, choose_variables
 from pymc_subset.model.question import Question
-from pymc_subset.simulators import Session
+from pymc_subset.simulators import excusing
 
 _SCOUTS = 50
 _FIRST_RETUNE = 25
@@ -96,9 +95,7 @@ class TruncatedHMC(BlockedStep):
         self._chain = None
 
     def step(self, point: Point) -> tuple[dict[str, Array], list[Stats]]:
-        # With no session, a solver's exception is raised; within one, it can become NaN.
-        lenient = self._on_invalid != "raise"
-        with Session((), raise_errors=False).active() if lenient else contextlib.nullcontext():
+        with excusing(self._on_invalid != "raise"):
             if self._chain is None:
                 chain = self._new_chain()
                 chain.start(point, self.rng)

@@ -140,6 +140,7 @@ def test_dask_takes_vectorized_solvers_and_reports_exceptions(client):
     assert len(session.failures) == 1
 
 
+@pytest.mark.filterwarnings("ignore:The ancestry")
 def test_a_run_survives_a_killed_dask_worker(client, tmp_path):
     import pymc as pm
 

@@ -73,15 +73,15 @@ def test_a_batch_is_one_call_of_its_distinct_finite_points():
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(st.lists(st.lists(st.integers(-5, 5), max_size=8), max_size=4))
 def test_a_session_runs_and_counts_each_distinct_point_once(batches):
-    calls, announced = [], []
+    calls = []
     solver = simulator(lambda x: calls.append(x) or x**2)
     function = batched(solver, 0)
-    session = Session([solver], True, announced.append)
+    session = Session([solver], True)
     for batch in batches:
         with session.active():
             np.testing.assert_array_equal(function(np.array(batch, dtype=float)), np.square(batch))
     assert sorted(calls) == sorted({x for batch in batches for x in batch})
-    assert session.n_calls == len(calls) == sum(announced)
+    assert session.n_calls == len(calls)
 
 
 def test_a_solver_may_overwrite_its_inputs_and_reuse_its_output():
@@ -97,23 +97,12 @@ def test_a_solver_may_overwrite_its_inputs_and_reuse_its_output():
     np.testing.assert_array_equal(function(x), np.arange(6.0).reshape(3, 2) + 1)
 
 
-def test_only_counted_solvers_are_counted_and_the_budget_comes_first():
-    class Spent(Exception):
-        pass
-
-    def budget(n):
-        if session.n_calls + n > 3:
-            raise Spent
-
-    calls = []
-    counted, other = simulator(lambda x: calls.append(x) or x), simulator(lambda x: x)
-    function = batched(lambda x: counted(x) + other(x), 0)
-    session = Session([counted], False, budget)
+def test_only_counted_solvers_are_counted():
+    counted, other = simulator(lambda x: x), simulator(lambda x: x)
+    session = Session([counted], False)
     with session.active():
-        function([1.0, 2.0])
-    with pytest.raises(Spent), session.active():
-        function([3.0, 4.0])
-    assert session.n_calls == len(calls) == 2
+        batched(lambda x: counted(x) + other(x), 0)([1.0, 2.0])
+    assert session.n_calls == 2
 
 
 def test_replaying_forgives_rounding_but_never_calls():
@@ -342,9 +331,7 @@ def test_the_default_compiler_reaches_the_session():
     own = wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])(lambda x: 2 * x)
     session = Session([solver], False)
     with session.active():
-        np.testing.assert_array_equal(
-            batched(lambda x: own(solver(x)), 0, mode=None)([1.0, 3.0]), [2, np.nan]
-        )
+        np.testing.assert_array_equal(batched(lambda x: own(solver(x)), 0, mode=None)([1.0, 3.0]), [2, np.nan])
     assert session.n_calls == 2
 
 

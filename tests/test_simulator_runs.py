@@ -1,5 +1,6 @@
 """Solvers and systems through the front door."""
 
+import runpy
 import signal
 import subprocess
 import sys
@@ -24,7 +25,7 @@ def assert_close(result, exact):
 
 @pytest.mark.parametrize("target_cov", [None, 0.1])
 @pytest.mark.parametrize("space", ["normal", "model"])
-@pytest.mark.parametrize("kernel", ["RSHMC", "BBHMC", "CWMH"])
+@pytest.mark.parametrize("kernel", ["RSHMC", "BBHMC", "CWMH", "AdaptiveCS"])
 def test_every_call_is_counted_once_and_lies_in_the_support(kernel, space, target_cov):
     calls = []
 
@@ -97,6 +98,17 @@ def test_an_exception_follows_on_invalid(policy, exact):
         g = pms.simulator(diverging)(pm.Normal("x"))
         result = pms.failure_probability(g, on_invalid=policy, target_cov=0.02, **QUIET)
     assert_close(result, exact)
+
+
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+def test_an_exception_follows_on_invalid_in_the_step_method():
+    with pm.Model():
+        g = pm.Deterministic("g", pms.simulator(diverging)(pm.Normal("x")))
+        step = pms.TruncatedHMC(limit_state=g, on_invalid="failure")
+        draws = pm.sample(200, tune=50, chains=1, step=step, compute_convergence_checks=False, **QUIET).posterior
+    assert draws["x"].min() >= 3
+    assert draws["x"].max() > 3.5
+    np.testing.assert_array_equal(np.isnan(draws["g"]), draws["x"] > 3.5)
 
 
 def test_an_exception_stops_the_run_by_default():
@@ -183,12 +195,12 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(2) as pool, pm.Model():
         executor = pool if "--pool" in sys.argv else None
         g = pms.simulator(margin, journal="runs.db", executor=executor)(pm.Normal("x"))
-        result = pms.SubsetSimulation(g, draws=300).run(progressbar=False)
+        result = pms.failure_probability(g, draws=300, target_cov=0.2, progressbar=False)
     print(result.pf, result.n_evals)
 """
 
 
-def test_a_killed_unseeded_script_resumes(tmp_path):
+def test_a_killed_unseeded_script_resumes(tmp_path, monkeypatch, capsys):
     def run(*arguments):
         done = subprocess.run([sys.executable, "script.py", *arguments], cwd=tmp_path, capture_output=True, text=True)
         return done, (tmp_path / "calls.log").read_text().split()
@@ -203,5 +215,6 @@ def test_a_killed_unseeded_script_resumes(tmp_path):
     # Only the call in flight was repeated.
     assert len(after) - 1 == len(set(after)) == int(resumed.stdout.split()[1])
     assert after.count(before[-1]) == 2
-    replayed, finally_ = run()
-    assert (replayed.stdout, finally_) == (resumed.stdout, after)
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path("script.py", run_name="__main__")
+    assert (capsys.readouterr().out, (tmp_path / "calls.log").read_text().split()) == (resumed.stdout, after)

@@ -4,7 +4,7 @@ from pymc_subset.simulators.black_boxes import wrap_black_boxes
 from pymc_subset.simulators.function import Simulator, simulator
 from pymc_subset.simulators.journal import JournalError
 from pymc_subset.simulators.op import solver_outputs, solvers_in
-from pymc_subset.simulators.session import Session, journal_seed
+from pymc_subset.simulators.session import Session, excusing, journal_seed
 from pymc_subset.simulators.solver import Solver, SolverError
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "Simulator",
     "Solver",
     "SolverError",
+    "excusing",
     "journal_seed",
     "simulator",
     "solver_outputs",

@@ -139,9 +139,7 @@ def run_batch(
         run([[index] for index in sorted(suspects)])
 
 
-def _run_parallel(
-    job: Job, calls: Any, executor: Any, accept: Callable[[list[int], Sequence[Outcome]], bool]
-) -> bool:
+def _run_parallel(job: Job, calls: Any, executor: Any, accept: Callable[[list[int], Sequence[Outcome]], bool]) -> bool:
     if _is_dask(executor):
         # Otherwise Dask hashes every call's arguments to look for a repeat, and there is none.
         executor = executor.get_executor(pure=False)

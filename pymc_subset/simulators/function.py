@@ -130,9 +130,7 @@ class Simulator(Solver):
         if self._path is None:
             return None
         functions = {"grad" if gradient else "fn": task.function for gradient, task in self._tasks.items()}
-        return Journal(
-            self._path, self.name, self._shape, self._version, functools.partial(fingerprint, functions)
-        )
+        return Journal(self._path, self.name, self._shape, self._version, functools.partial(fingerprint, functions))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_executor": None}

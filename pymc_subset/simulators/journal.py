@@ -227,9 +227,7 @@ class Journal:
         self._seen = {part: digest for part, digest in self._seen.items() if part not in own}
         with self._writing(), connection:
             connection.execute("BEGIN IMMEDIATE")
-            stored = json.loads(
-                connection.execute("SELECT value FROM about WHERE name = 'fingerprint'").fetchone()[0]
-            )
+            stored = json.loads(connection.execute("SELECT value FROM about WHERE name = 'fingerprint'").fetchone()[0])
             kept = {part: digest for part, digest in stored.items() if part not in own}
             connection.execute("UPDATE about SET value = ? WHERE name = 'fingerprint'", [json.dumps(kept)])
 

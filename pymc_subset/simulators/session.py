@@ -1,8 +1,8 @@
-"""One run's dealings with its solvers: the memo, the counts, the budget and the errors."""
+"""One run's dealings with its solvers: the memo, the counts and the errors."""
 
 import contextlib
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from pymc_subset.simulators.points import Points
 from pymc_subset.simulators.solver import Outputs, Solver, SolverError, describe_inputs
 
 _current: ContextVar["Session | None"] = ContextVar("pymc_subset_session", default=None)
+_excusing = ContextVar("pymc_subset_excusing", default=False)
 
 # Enough for `pm.sample` to find its current point again, for its next proposal and for its Deterministics.
 _RECENT_POINTS = 256
@@ -54,9 +55,6 @@ class Session:
         The solvers whose points count as evaluations of the limit state.
     raise_errors
         Whether a solver's exception becomes a `SolverError`, or NaN and an entry of `failures`.
-    before_calls
-        Called with the number of new counted points before they are evaluated; it may raise to enforce a
-        budget. Gradients do not pass through it.
 
     Attributes
     ----------
@@ -67,15 +65,9 @@ class Session:
         The inputs and the message of each exception that became NaN.
     """
 
-    def __init__(
-        self,
-        counted: Collection[Solver],
-        raise_errors: bool,
-        before_calls: Callable[[int], None] | None = None,
-    ) -> None:
+    def __init__(self, counted: Collection[Solver], raise_errors: bool) -> None:
         self.counted = frozenset(counted)
         self.raise_errors = raise_errors
-        self.before_calls = before_calls
         self.n_calls = 0
         self.n_grad_calls = 0
         self.failures: list[tuple[tuple, str]] = []
@@ -132,8 +124,6 @@ class Session:
             # Another graph, or another batch size, can round the same draw's inputs differently.
             found = dict(zip(new, memo.nearest(points.sketches(list(new.values()))), strict=True))
         elif new:
-            if solver in self.counted and not gradient and self.before_calls is not None:
-                self.before_calls(len(new))
             if solver not in self._journals:
                 self._journals[solver] = solver.open_journal()
             memo.locate(new, points.sketches(list(new.values())))
@@ -211,20 +201,30 @@ def evaluate(solver: Solver, gradient: bool, points: Points) -> list[Outputs | N
         raise
 
 
+@contextlib.contextmanager
+def excusing(excuse: bool) -> Iterator[None]:
+    """Say whether a solver's exception becomes NaN outside a session, as in a step of `pm.sample`."""
+    token = _excusing.set(excuse)
+    try:
+        yield
+    finally:
+        _excusing.reset(token)
+
+
 def _evaluate_alone(solver: Solver, gradient: bool, points: Points) -> list[Outputs | None]:
-    session = Session((), raise_errors=True)
+    session = Session((), raise_errors=not _excusing.get())
     answers = session._memo(solver, gradient).answers
     keys = points.keys()
     new = {}
     for index, key in enumerate(keys):
         if key is not None and key not in answers:
-            if (recent := solver.recent.pop((gradient, key), None)) is None:
-                new[key] = index
+            if (gradient, key) in solver.recent:
+                answers[key] = solver.recent.pop((gradient, key))
             else:
-                answers[key] = recent
+                new[key] = index
     if new:
         session._solve(solver, gradient, points, new, solver.standing_journal())
-    solver.recent.update({(gradient, key): value for key, value in answers.items() if value is not None})
+    solver.recent.update({(gradient, key): value for key, value in answers.items()})
     while len(solver.recent) > _RECENT_POINTS:
         solver.recent.popitem(last=False)
     return [None if key is None else answers[key] for key in keys]

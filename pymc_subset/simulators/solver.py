@@ -43,7 +43,7 @@ class Solver:
     def __init__(self, name: str, identity: Any) -> None:
         self.name = name
         self._identity = identity
-        self.recent: OrderedDict[tuple[bool, bytes], Outputs] = OrderedDict()
+        self.recent: OrderedDict[tuple[bool, bytes], Outputs | None] = OrderedDict()
         self._journal: Journal | None = None
 
     def task(self, gradient: bool) -> Task:
