@@ -8,16 +8,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.atlas import USUAL_TARGET, Atlas, behind
-from pymc_subset.estimation.draws import Draws, independent_draws
+from pymc_subset.estimation.atlas import Atlas
+from pymc_subset.estimation.draws import Draws, early_draws, failure_draws, independent_draws
 from pymc_subset.estimation.estimate import Estimate, Task
 from pymc_subset.estimation.importance import Sample, equally_weighted, merge_failures
-from pymc_subset.estimation.levels import Level
+from pymc_subset.estimation.learning import Learner
 from pymc_subset.estimation.pooling import Pool
 from pymc_subset.estimation.proposal import Density
 from pymc_subset.estimation.purse import Purse
+from pymc_subset.estimation.search import USUAL_TARGET, Search
 from pymc_subset.estimation.subspace import FULL_RANK
-from pymc_subset.estimation.variance import Probability, product_probability
+from pymc_subset.estimation.variance import Probability
 
 _PILOTS = (400, 500, 1000, 1000, 2000, 2000, 4000, 4000, 8000, 8000)
 _LEAST_DRAWS = 900
@@ -38,22 +39,32 @@ class Campaign:
         self.task, self.first, self.pool, self.target_cov, self.rng = task, first, pool, target_cov, rng
         self.purse = Purse(task)
         self.atlas = Atlas(self.purse, rng)
+        self.learner = Learner(self.atlas)
         self.samples: list[Sample] = []
         # The failures of a subset run, weighted by its estimate: they show where the proposal must reach.
-        self.witnesses = None if pool is None else _failures(first.runs[0])
+        self.witnesses = None if pool is None else failure_draws(first.runs[0])
         self.cov = min(target_cov, USUAL_TARGET)
         self.pooling_cost = 1000 / self.cov**2 if pool is None else pool.cost(self.cov)
 
     def run(self) -> Estimate:
         # Pooling may be needed after all, so learning must be cheap beside it. In few dimensions it rarely is.
-        self.purse.allow(max(0.1 * self.pooling_cost, 16_000 if self.atlas.dim <= FULL_RANK else 6000))
+        allowance = max(0.1 * self.pooling_cost, 16_000 if self.atlas.dim <= FULL_RANK else 6000)
+        is_cramped = self.purse.allow(allowance) < allowance
         if self.witnesses is not None:
             self.atlas.add(self.witnesses, self.first.probability.value)
-        self.atlas.search(self.cov, _early_draws(self.first.runs[0], self.rng))
+        has_searched = Search(self.atlas, self.cov, early_draws(self.first.runs[0], self.rng)).run()
         if self.atlas.is_empty:
             searched = "A search with widely scattered draws found no failure either."
             return replace(self.first, message=f"{self.first.message} {searched}")
 
+        estimate = self._estimate()
+        if not is_cramped or (has_searched and estimate.converged) or "max_evals" in estimate.message:
+            return estimate
+        skimped = "learn where the failures are" if has_searched else "finish the search for other failure regions"
+        note = f"max_evals={self.task.budget:.0f} left too few calls to {skimped}; raise it to go on."
+        return replace(estimate, converged=False, message=f"{estimate.message} {note}")
+
+    def _estimate(self) -> Estimate:
         doubt = "no calls were left to learn a proposal"
         for _ in range(_ATTEMPTS):
             if not self._learn():
@@ -67,7 +78,7 @@ class Campaign:
     def _learn(self) -> bool:
         """Draw and refit until that no longer pays. False if there is no failure to go on with."""
         previous = math.inf
-        for size in _PILOTS:
+        for done, size in enumerate(_PILOTS, 1):
             size = min(size, self.purse.spare() if self.samples else self.purse.left() // 3)
             if size < (200 if self.samples else 30):
                 break
@@ -76,14 +87,17 @@ class Campaign:
             sample.extend(size, self.rng)
             if not sample.effective_size:
                 continue
-            self.atlas.refit(merge_failures(self.samples[-4:]), sample.failures())
+            self.learner.refit(merge_failures(self.samples[-4:]), sample.failures())
             if sample.effective_size > 3 and len(heavy := sample.heavy(max(0.1, 8 / size))):
                 self.atlas.explore(heavy)
                 continue
-            variance = sample.relative_variance
+            variance = max(sample.relative_variance, self._recalled_variance())
             cheap = variance / self.cov**2 < 5 * size
             stalled = variance > 0.75 * previous and variance / self.cov**2 < 20 * size
-            if sample.effective_size >= _LEAST_EFFECTIVE and (cheap or stalled) and not self.atlas.audit():
+            is_good = sample.effective_size >= _LEAST_EFFECTIVE and (cheap or stalled)
+            # By the third pilot, a region that is still uncovered is not going to be learnt from the draws.
+            has_news = (is_good or done >= 3) and self.learner.audit()
+            if is_good and not has_news:
                 break
             previous = variance
         return any(sample.effective_size for sample in self.samples)
@@ -95,13 +109,13 @@ class Campaign:
         if pilot.relative_variance / self.cov**2 > limit or pilot.effective_size < 5:
             self.purse.learning_ends = 0
             return "its weights were too uneven"
-        least, unreached = self._witness(self.atlas.proposal())
+        least, unreached = self._witness(self.learner.proposal())
         if least > limit or least > 5 * max(pilot.relative_variance / self.cov**2, _LEAST_DRAWS):
             self.atlas.explore(unreached)
             if least > limit or self.purse.spare() >= _PILOTS[0]:
                 return "it did not reach all the failures that the levels found"
 
-        least = max(least, _LEAST_DRAWS, self._recall())
+        least = max(least, _LEAST_DRAWS, 0.8 * self._recalled_variance() / self.cov**2)
         if least > limit:
             return "its weights were too uneven"
         sample = self._new_sample()
@@ -135,7 +149,7 @@ class Campaign:
         if self.pool is not None and not self.atlas.is_simple:
             levels = self.pool.add_run(self.task.draws) if self.purse.left() > 4 * self.pool.run_cost else None
             if levels is not None and levels[-1].probability > 0:
-                self.witnesses = _failures(levels)
+                self.witnesses = failure_draws(levels)
         if self.witnesses is None:
             return 0.0, independent_draws(np.empty((0, self.atlas.dim)), np.empty(0))
         witnesses = self.witnesses
@@ -146,20 +160,20 @@ class Campaign:
         least = 3 * math.exp(min(rarity[order[spared]], 100)) if spared < len(order) else 0.0
         return least, witnesses.take(np.flatnonzero(rarity > min(math.log(100), rarity[order[0]] - 1e-9)))
 
-    def _recall(self) -> float:
-        """The draws that it takes to meet the usual target, judging by the failures of the earlier samples.
+    def _recalled_variance(self) -> float:
+        """The relative variance of a draw from the proposal, judging by the failures of all recent samples.
 
         Starting afresh after a heavy weight, until a sample happens to have none, would give a confident answer
         that is too low. This keeps such a weight in the account until the proposal covers its place.
         """
         failures = merge_failures(self.samples)
         mass = failures.weight.sum()
-        rarity = np.exp(np.minimum(-self.atlas.proposal().log_ratio(failures.position) - math.log(mass), 100))
-        return 0.8 * float(failures.weight @ rarity / mass - 1) / self.cov**2
+        rarity = np.exp(np.minimum(-self.learner.proposal().log_ratio(failures.position) - math.log(mass), 100))
+        return float(failures.weight @ rarity / mass - 1)
 
     def _new_sample(self) -> Sample:
         del self.samples[:-5]
-        self.samples.append(Sample(self.task, self.atlas.proposal(), self.atlas.mass))
+        self.samples.append(Sample(self.task, self.learner.proposal(), self.atlas.mass))
         return self.samples[-1]
 
     def _levels_are_low(self) -> bool:
@@ -189,24 +203,14 @@ class Campaign:
         warning = (
             f"The levels give pf = {estimate.probability.value:.3g} but miss failures that the search found, and "
             f"importance sampling gives {best.value:.3g} but could not be made reliable. pf may be higher "
-            "than both. Rescale the limit state so that it falls towards every failure mode, or estimate each "
-            "mode alone."
+            "than both."
         )
         if best.value > estimate.probability.value:
             estimate = self._conclude(best, doubt)
-        return replace(
-            estimate,
-            converged=False,
-            message=f"{estimate.message} {warning}",
-            warnings=(*estimate.warnings, warning),
-        )
+        return with_missed_region(estimate, warning)
 
     def _levels_miss_a_region(self, best: Sample, pooled: Estimate) -> bool:
-        landmarks, failures = self.atlas.landmarks(), best.failures()
-        visited = behind(pooled.failure_position, landmarks).any(axis=0)
-        inside = behind(failures.position, landmarks)
-        apart = inside[:, ~visited].any(axis=1) & ~inside[:, visited].any(axis=1)
-        missed = failures.weight[apart].sum() / len(best.weighted().value)
+        missed = best.value * self.atlas.missed_share(best.failures(), pooled.failure_position)
         return missed > self.target_cov * pooled.probability.value or (
             _excess(best.probability(), pooled.probability) > 1
         )
@@ -249,17 +253,13 @@ class Campaign:
         return ()
 
 
-def _failures(levels: list[Level]) -> Draws:
-    last = levels[-1]
-    failed = last.survives
-    weight = np.full(np.count_nonzero(failed), product_probability(levels).value / np.count_nonzero(failed))
-    return Draws(last.position[failed], last.value[failed], weight, last.family[failed], 0.2 if levels[1:] else 1)
-
-
-def _early_draws(levels: list[Level], rng: np.random.Generator) -> Draws:
-    """Draws of the first levels, which have not yet settled on a region."""
-    position = np.vstack([level.position.reshape(level.value.size, -1) for level in levels[:3]])
-    return independent_draws(position, np.concatenate([level.value.ravel() for level in levels[:3]])).at_most(5000, rng)
+def with_missed_region(estimate: Estimate, finding: str) -> Estimate:
+    """The estimate, no longer converged, with what was found and what to do about it."""
+    warning = (
+        f"{finding} Rescale the limit state so that it falls towards every failure mode, or estimate each mode alone."
+    )
+    message, warnings = f"{estimate.message} {warning}", (*estimate.warnings, warning)
+    return replace(estimate, converged=False, message=message, warnings=warnings)
 
 
 def _excess(one: Probability, other: Probability) -> float:

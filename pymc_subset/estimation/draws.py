@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_subset.estimation.levels import Level
+from pymc_subset.estimation.variance import product_probability
 from pymc_subset.kernels.target import Array
 
 
@@ -44,6 +46,20 @@ class Draws:
 
 def independent_draws(position: Array, value: Array, weight: Array | None = None) -> Draws:
     return Draws(position, value, np.ones(len(value)) if weight is None else weight, np.arange(len(value)))
+
+
+def failure_draws(levels: Sequence[Level]) -> Draws:
+    """The failures of a subset run. Their weights sum to its estimate."""
+    last = levels[-1]
+    failed = last.survives
+    weight = np.full(np.count_nonzero(failed), product_probability(levels).value / np.count_nonzero(failed))
+    return Draws(last.position[failed], last.value[failed], weight, last.family[failed], 0.2 if levels[1:] else 1)
+
+
+def early_draws(levels: Sequence[Level], rng: np.random.Generator) -> Draws:
+    """Draws of the first levels, which have not yet settled on a region."""
+    parts = [independent_draws(each.position.reshape(each.value.size, -1), each.value.ravel()) for each in levels[:3]]
+    return join([part.at_most(1500, rng) for part in parts])
 
 
 def join(parts: Sequence[Draws]) -> Draws:

@@ -39,8 +39,8 @@ class Marginals:
         """None if no input stands out. Inputs that are ``alike`` share one distribution, which takes fewer draws."""
         dim, size = draws.position.shape[1], max(draws.effective_size, 1.0)
         cells = _bins(draws.position) + len(_NORMAL) * np.arange(dim)
-        seen = np.bincount(cells.ravel(), np.repeat(draws.weight / draws.weight.sum(), dim), dim * len(_NORMAL))
-        seen = seen.reshape(dim, -1)
+        weight = np.repeat(draws.weight / draws.weight.sum(), dim)
+        seen: Array = np.bincount(cells.ravel(), weight, dim * len(_NORMAL)).reshape(dim, -1)
         if alike:
             smooth = _smooth(seen.mean(axis=0), size * dim)
             return None if smooth is None else cls(np.arange(dim), np.tile(smooth, (dim, 1)))

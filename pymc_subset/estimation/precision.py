@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_subset.estimation.campaign import Campaign
+from pymc_subset.estimation.campaign import Campaign, with_missed_region
 from pymc_subset.estimation.estimate import Estimate, OutOfBudget, Task
+from pymc_subset.estimation.lookout import Lookout
 from pymc_subset.estimation.pooling import Pool
 from pymc_subset.estimation.purse import Purse, counted
+from pymc_subset.estimation.search import USUAL_TARGET
 from pymc_subset.estimation.subset import run_subset
 
 _LEAST_CALLS = 300
@@ -34,15 +36,25 @@ def run_to_precision(task: Task, target_cov: float, rng: np.random.Generator) ->
     if pool is not None and (is_common or Purse(task).left() < _LEAST_CALLS):
         return pool.finish(target_cov)
     if not task.target.is_standard_normal:
-        if pool is None:
-            return first
-        estimate = pool.finish(target_cov)
-        reason = "Importance sampling does not apply, as the inputs are not a map of standard normals alone."
-        return replace(estimate, message=f"{estimate.message} {reason}")
+        return first if pool is None else _pool_alone(pool, target_cov)
     try:
         return Campaign(task, first, pool, target_cov, rng).run()
     except OutOfBudget:
         return first if pool is None else pool.finish(target_cov)
+
+
+def _pool_alone(pool: Pool, target_cov: float) -> Estimate:
+    lookout = Lookout(pool.task, pool.first, pool.cost(USUAL_TARGET) / 10, pool.rng)
+    estimate = pool.finish(target_cov)
+    reason = "Importance sampling does not apply, as the inputs are not a map of standard normals alone."
+    estimate = replace(estimate, message=f"{estimate.message} {reason}")
+    if (missed := lookout.missed_share(estimate.failure_position)) < target_cov:
+        return estimate
+    return with_missed_region(
+        estimate,
+        f"A wider search found failures that the levels miss, so pf is too low: they hold roughly {missed:.0%} of "
+        "the whole probability.",
+    )
 
 
 def _reporting(task: Task, low: float, high: float) -> Task:

@@ -23,9 +23,11 @@ class Purse:
     def spare(self) -> int:
         return int(max(min(self.learning_ends - self.task.spent(), self.left()), 0))
 
-    def allow(self, calls: float) -> None:
-        """Let learning go on for this many more calls, but never for more than 60% of what is left."""
-        self.learning_ends = self.task.spent() + min(calls, 0.6 * self.left())
+    def allow(self, calls: float) -> float:
+        """Let learning go on for this many more calls, or for 60% of what is left if that is less. Says which."""
+        calls = min(calls, 0.6 * self.left())
+        self.learning_ends = self.task.spent() + calls
+        return calls
 
 
 def counted(task: Task) -> Task:

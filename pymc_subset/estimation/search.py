@@ -3,24 +3,100 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
+from pymc_subset.estimation.atlas import Atlas, behind
 from pymc_subset.estimation.draws import Draws, independent_draws, log_sum_exp
+from pymc_subset.estimation.leads import descend, detached, pick_leads
 from pymc_subset.estimation.purse import Purse
-from pymc_subset.estimation.slopes import Slopes
-from pymc_subset.kernels.target import Array
+from pymc_subset.estimation.subspace import FULL_RANK
 
-MARGIN = 2.0
+USUAL_TARGET = 0.05
+"""The c.o.v. that the search and the learning are sized for. A coarser target does not make them less careful."""
+
+_SCOUTS = 1000
+_FEW_SCOUTS = 700
+_MAX_ROUNDS = 8
+_MARGIN = 2.0
 """This far beyond the known failures no input can matter, and a model may well break down there."""
 
-_CHAINS = 34
-_BATCH = 100
-_MAX_SWEEPS = 30
-_FORGOTTEN = 0.2
-_KEPT_SWEEPS = 8
+
+class Search:
+    """Fills an atlas by scattered scouts and by following near misses.
+
+    ``seen`` are draws of the levels, among which there may be near misses too.
+    """
+
+    def __init__(self, atlas: Atlas, target_cov: float, seen: Draws) -> None:
+        self.atlas, self.target_cov, self.seen = atlas, target_cov, seen
+        self._leads = [seen]
+        self._hits = np.empty((0, atlas.dim))
+
+    def run(self) -> bool:
+        """Go on until a round finds nothing new that matters. False if the calls ran short before that."""
+        atlas, count = self.atlas, self._batch_size()
+        for beta in (3.5, 5.0, 7.0, 9.0):
+            if atlas.is_empty:
+                self._scout(count, beta)
+            if atlas.is_empty:
+                self._follow(beta)
+        if atlas.is_empty:
+            return False
+        reserve = atlas.purse.spare() // 2
+        for done in range(1, _MAX_ROUNDS + 1):
+            in_full = atlas.purse.spare() >= 2 * min(count, _SCOUTS)
+            # Where the regions are countless, the importance draws chart them better than more rounds would.
+            if not self._round(count) or (done >= 3 and atlas.purse.spare() < reserve):
+                break
+        return in_full
+
+    def _batch_size(self) -> int:
+        count: float = _SCOUTS if self.atlas.dim > 2 else _FEW_SCOUTS
+        if 2 < self.atlas.dim <= FULL_RANK:
+            # A bounded region is harder to hit the farther out it lies. In many dimensions no number would do.
+            count *= min(max(self.atlas.beta / 3.3, 1) ** 2, 2.5)
+        # The finer the target, the smaller the regions that matter.
+        return round(count * min(USUAL_TARGET / self.target_cov, 20))
+
+    def _round(self, count: int) -> bool:
+        """Whether scouts, or failing them the near misses, find anything new that matters."""
+        atlas = self.atlas
+        seeds, walls, landmarks = len(atlas.seeds), len(atlas.slopes.walls), atlas.landmarks()
+
+        def has_news() -> bool:
+            # A wall next to a known region only follows its curve.
+            apart = ~behind(atlas.slopes.walls.design_points[walls:], landmarks).any(axis=1)
+            found = sum(seed.mass for seed in atlas.seeds[seeds:]) + atlas.slopes.walls.mass[walls:][apart].sum()
+            return bool(found >= 0.1 * self.target_cov * atlas.mass)
+
+        self._scout(count, atlas.beta)
+        if not has_news():
+            self._follow(atlas.beta)
+        return has_news()
+
+    def _scout(self, count: int, beta: float) -> None:
+        atlas, task = self.atlas, self.atlas.purse.task
+        self._leads = [self.seen]
+        if (count := min(count, atlas.purse.spare() // 2)) < 30:
+            return
+        task.report(0.0, "searching for other failure regions")
+        scouts = scout(atlas.purse, count, beta, atlas.rng)
+        hits = scouts.take(np.flatnonzero(scouts.value <= task.threshold))
+        atlas.explore(hits)
+        self._leads = [scouts, self.seen]
+        self._hits = np.vstack([self._hits, hits.at_most(300, atlas.rng).position])
+
+    def _follow(self, beta: float) -> None:
+        atlas = self.atlas
+        leads = pick_leads(atlas.slopes, self._leads, atlas.landmarks())
+        found = descend(atlas.slopes, leads, atlas.is_known, beta + _MARGIN)
+        if atlas.is_densely_scouted:
+            found = found.take(np.flatnonzero(np.linalg.norm(found.position, axis=1) < atlas.deepest))
+        found = detached(atlas.purse, found, np.vstack([self._hits, *(seed.draws.position for seed in atlas.seeds)]))
+        atlas.survey(found)
+        atlas.add_relaxed(found.take(np.flatnonzero(~atlas.is_known(found.position))), atlas.is_known)
 
 
 def scout(purse: Purse, count: int, beta: float, rng: np.random.Generator) -> Draws:
@@ -33,7 +109,7 @@ def scout(purse: Purse, count: int, beta: float, rng: np.random.Generator) -> Dr
     scales = np.maximum(beta / np.array([2.8, 2.0, 1.4]), [1.2, 1.5, 1.8])
     scale = np.resize(scales, count)[:, None]
     position = scale * rng.standard_normal((count, target.dim))
-    edge = beta + MARGIN
+    edge = beta + _MARGIN
     rows, columns = np.nonzero(np.abs(position) > edge)
     tail = special.ndtr(-edge / scale[rows, 0])
     position[rows, columns] = scale[rows, 0] * special.ndtri(rng.uniform(tail, 1 - tail))
@@ -41,56 +117,3 @@ def scout(purse: Purse, count: int, beta: float, rng: np.random.Generator) -> Dr
     norm = target.dim * np.log(scales * special.erf(edge / scales / math.sqrt(2))) + math.log(len(scales))
     ratio = np.outer(1 - scales**-2, np.einsum("ij,ij->i", position, position) / 2) - norm[:, None]
     return independent_draws(position, target.limit_state(position), np.exp(-log_sum_exp(ratio)) / count)
-
-
-def relax(slopes: Slopes, start: Draws, is_known: Callable[[Array], Array], rng: np.random.Generator) -> Draws:
-    """Walk from far-flung failures to typical ones of the same regions, without leaving the failure domain.
-
-    Each sweep tries rotations towards fresh noise by several angles and takes the widest that still fails, so
-    the coordinates that do not matter forget their start, whatever the region's width. A chain that seldom
-    moves is in a thin region, and from then on takes smaller steps across it than along it. A chain that runs into
-    a known region is dropped. The draws only seed a proposal, so they need not follow any law exactly.
-    """
-    purse, target, threshold = slopes.purse, slopes.target, slopes.threshold
-    start = start.at_most(_CHAINS, rng)
-    position, value = start.position.copy(), start.value.copy()
-    label: Array = np.arange(len(start))
-    memory: Array = np.ones(len(start))
-    angle = 0.6 * memory
-    across, successes = np.zeros(position.shape), np.zeros(len(start))
-    trail: list[tuple[Array, Array, Array]] = []
-    for sweep in range(_MAX_SWEEPS):
-        chains = len(label)
-        if not chains or len(trail) == _KEPT_SWEEPS or purse.spare() < 2 * _BATCH:
-            break
-        tries = math.ceil(_BATCH / chains)
-        angles = np.minimum(angle[:, None] * np.geomspace(1.4, 0.6 if tries < 6 else 0.3, tries), 1.2)
-        noise = rng.standard_normal((chains, tries, target.dim))
-        tried = np.cos(angles)[..., None] * position[:, None] + np.sin(angles)[..., None] * noise
-        if across.any():
-            spared = 1 - 10 ** rng.uniform(-2.5, 0, (chains, tries))
-            tried -= (spared * np.einsum("ijk,ik->ij", tried - position[:, None], across))[..., None] * across[:, None]
-        values = target.limit_state(tried.reshape(-1, target.dim)).reshape(chains, tries)
-        failed = values <= threshold
-        moved = np.flatnonzero(failed.any(axis=1))
-        best = moved, failed.argmax(axis=1)[moved]
-        position[moved], value[moved] = tried[best], values[best]
-        memory[moved] *= np.cos(angles[best])
-        angle = np.minimum(angle * np.exp(np.clip(failed.mean(axis=1) - 0.25, -0.2, 0.3)), 0.9)
-        successes += failed.mean(axis=1)
-        stuck = np.flatnonzero((successes < 0.15) & np.isfinite(value))[: slopes.affordable()]
-        if sweep == 2 and len(stuck):
-            normal, distance, _ = slopes.linearise(position[stuck], value[stuck])
-            across[stuck], angle[stuck] = np.where(np.isfinite(distance)[:, None], normal, 0), 0.6
-
-        if trail or np.median(memory) < _FORGOTTEN or sweep >= _MAX_SWEEPS - _KEPT_SWEEPS:
-            # With few chains left, the tries that were not taken make up for the missing chains.
-            trail.append((tried[failed], values[failed], np.repeat(label, tries)[failed.ravel()]))
-        alive = ~is_known(position)
-        position, value, label, angle, memory, across, successes = (
-            part[alive] for part in (position, value, label, angle, memory, across, successes)
-        )
-
-    position, value, family = (np.concatenate(part) for part in zip((position, value, label), *trail, strict=True))
-    kept = np.isin(family, label)
-    return Draws(position[kept], value[kept], np.ones(np.count_nonzero(kept)), family[kept], worth=0.3)

@@ -1,0 +1,71 @@
+"""From far-flung failures to typical ones."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_subset.estimation.draws import Draws
+from pymc_subset.estimation.slopes import Slopes
+from pymc_subset.kernels.target import Array
+
+_CHAINS = 34
+_BATCH = 100
+_MAX_SWEEPS = 30
+_FORGOTTEN = 0.2
+_KEPT_SWEEPS = 8
+
+
+def relax(slopes: Slopes, start: Draws, is_known: Callable[[Array], Array], rng: np.random.Generator) -> Draws:
+    """Walk from far-flung failures to typical ones of the same regions, without leaving the failure domain.
+
+    Each sweep tries rotations towards fresh noise by several angles and takes the widest that still fails, so
+    the coordinates that do not matter forget their start, whatever the region's width. A chain that seldom
+    moves is in a thin region, and from then on takes smaller steps across it than along it. A chain that runs into
+    a known region is dropped. The draws only seed a proposal, so they need not follow any law exactly.
+    """
+    purse, target, threshold = slopes.purse, slopes.target, slopes.threshold
+    start = start.at_most(_CHAINS, rng)
+    position, value = start.position.copy(), start.value.copy()
+    label: Array = np.arange(len(start))
+    memory: Array = np.ones(len(start))
+    angle = 0.6 * memory
+    across, successes = np.zeros(position.shape), np.zeros(len(start))
+    trail: list[tuple[Array, Array, Array]] = []
+    for sweep in range(_MAX_SWEEPS):
+        chains = len(label)
+        if not chains or len(trail) == _KEPT_SWEEPS or purse.spare() < 2 * _BATCH:
+            break
+        tries = math.ceil(_BATCH / chains)
+        angles = np.minimum(angle[:, None] * np.geomspace(1.4, 0.6 if tries < 6 else 0.3, tries), 1.2)
+        noise = rng.standard_normal((chains, tries, target.dim))
+        tried = np.cos(angles)[..., None] * position[:, None] + np.sin(angles)[..., None] * noise
+        if across.any():
+            spared = 1 - 10 ** rng.uniform(-2.5, 0, (chains, tries))
+            tried -= (spared * np.einsum("ijk,ik->ij", tried - position[:, None], across))[..., None] * across[:, None]
+        values = target.limit_state(tried.reshape(-1, target.dim)).reshape(chains, tries)
+        failed = values <= threshold
+        moved = np.flatnonzero(failed.any(axis=1))
+        best = moved, failed.argmax(axis=1)[moved]
+        position[moved], value[moved] = tried[best], values[best]
+        memory[moved] *= np.cos(angles[best])
+        angle = np.minimum(angle * np.exp(np.clip(failed.mean(axis=1) - 0.25, -0.2, 0.3)), 0.9)
+        successes += failed.mean(axis=1)
+        stuck = np.flatnonzero((successes < 0.15) & np.isfinite(value))[: slopes.affordable()]
+        if sweep == 2 and len(stuck):
+            normal, distance, _ = slopes.linearise(position[stuck], value[stuck])
+            across[stuck], angle[stuck] = np.where(np.isfinite(distance)[:, None], normal, 0), 0.6
+
+        if trail or np.median(memory) < _FORGOTTEN or sweep >= _MAX_SWEEPS - _KEPT_SWEEPS:
+            # With few chains left, the tries that were not taken make up for the missing chains.
+            trail.append((tried[failed], values[failed], np.repeat(label, tries)[failed.ravel()]))
+        alive = ~is_known(position)
+        position, value, label, angle, memory, across, successes = (
+            part[alive] for part in (position, value, label, angle, memory, across, successes)
+        )
+
+    position, value, family = (np.concatenate(part) for part in zip((position, value, label), *trail, strict=True))
+    kept = np.isin(family, label)
+    return Draws(position[kept], value[kept], np.ones(np.count_nonzero(kept)), family[kept], worth=0.3)
