@@ -115,7 +115,7 @@ class Campaign:
             if least > limit or self.purse.spare() >= _PILOTS[0]:
                 return "it did not reach all the failures that the levels found"
 
-        least = max(least, _LEAST_DRAWS, 0.8 * self._recalled_variance() / self.cov**2)
+        least = max(least, _LEAST_DRAWS, 0.8 * self._recalled_variance() / self.target_cov**2)
         if least > limit:
             return "its weights were too uneven"
         sample = self._new_sample()

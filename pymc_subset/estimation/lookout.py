@@ -21,6 +21,34 @@ _MOST_CALLS = 16_000
 _DRAWS = 1500
 
 
+class _Frame:
+    """Coordinates in which these rows have mean zero and unit covariance. Only the ``informed`` ones need changing."""
+
+    def __init__(self, rows: Array, informed: Array | None) -> None:
+        informed = np.arange(rows.shape[1]) if informed is None else informed
+        self.mean, self.scale = np.zeros(rows.shape[1]), np.ones(rows.shape[1])
+        self.mean[informed], self.scale[informed] = rows[:, informed].mean(axis=0), rows[:, informed].std(axis=0)
+        self.scale[self.scale == 0] = 1
+        # Correlations are of use only where the rows far outnumber the coordinates.
+        self.linked = informed if len(informed) <= len(rows) / 10 else informed[:0]
+        scaled = ((rows - self.mean) / self.scale)[:, self.linked]
+        self.factor = np.linalg.cholesky(scaled.T @ scaled / len(rows) + 1e-9 * np.eye(len(self.linked)))
+
+    def whiten(self, position: Array) -> Array:
+        return self._mix((position - self.mean) / self.scale, np.linalg.inv(self.factor).T)
+
+    def colour(self, white: Array) -> Array:
+        return self.mean + self.scale * self._mix(white.copy(), self.factor.T)
+
+    def pull_back(self, gradient: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return self._mix(gradient * self.scale, self.factor)
+
+    def _mix(self, rows: Array, matrix: Array) -> Array:
+        rows[:, self.linked] = rows[:, self.linked] @ matrix
+        return rows
+
+
 class Lookout:
     """Searches as if the density were the Gaussian that fits level 0, and weighs its finds by the true density."""
 
@@ -28,7 +56,7 @@ class Lookout:
         """Search with about this many calls, or not at all if they are too few."""
         self.target, levels = task.target, first.runs[0]
         self.failures = independent_draws(np.empty((0, task.target.dim)), np.empty(0))
-        self._fit(levels[0].position.reshape(-1, task.target.dim))
+        self.frame = _Frame(levels[0].position.reshape(-1, task.target.dim), task.target.informed)
         gradient = None if task.target.limit_gradient is None else self._limit_gradient
         task = replace(task, target=Target(task.target.dim, self._limit_state, gradient))
         purse = Purse(task)
@@ -37,7 +65,7 @@ class Lookout:
             return
         purse.allow(calls)
         known, seen = failure_draws(levels), early_draws(levels, rng)
-        known, seen = (replace(each, position=self._whiten(each.position)) for each in (known, seen))
+        known, seen = (replace(each, position=self.frame.whiten(each.position)) for each in (known, seen))
         self.atlas.add(known, first.probability.value)
         Search(self.atlas, USUAL_TARGET, seen).run()
         sample = Sample(task, Learner(self.atlas).proposal(), self.atlas.mass)
@@ -50,37 +78,15 @@ class Lookout:
             return 0.0
         assert self.target.log_density is not None
         white = self.failures.position
-        log_ratio = self.target.log_density(self._colour(white)) + np.einsum("ij,ij->i", white, white) / 2
+        log_ratio = self.target.log_density(self.frame.colour(white)) + np.einsum("ij,ij->i", white, white) / 2
         weight = special.softmax(np.log(self.failures.weight) + log_ratio)
-        return self.atlas.missed_share(replace(self.failures, weight=weight), self._whiten(failure_position))
-
-    def _fit(self, rows: Array) -> None:
-        informed = np.arange(rows.shape[1]) if self.target.informed is None else self.target.informed
-        self._informed, self._mean = informed, rows[:, informed].mean(axis=0)
-        centred = rows[:, informed] - self._mean
-        covariance = centred.T @ centred / len(rows)
-        if len(informed) > len(rows) / 10:
-            covariance = np.diag(np.diag(covariance))
-        self._factor = np.linalg.cholesky(covariance + np.diag(1e-9 * np.diag(covariance) + 1e-300))
-
-    def _whiten(self, position: Array) -> Array:
-        white = position.copy()
-        white[:, self._informed] = np.linalg.solve(self._factor, (position[:, self._informed] - self._mean).T).T
-        return white
-
-    def _colour(self, white: Array) -> Array:
-        position = white.copy()
-        position[:, self._informed] = self._mean + white[:, self._informed] @ self._factor.T
-        return position
+        return self.atlas.missed_share(replace(self.failures, weight=weight), self.frame.whiten(failure_position))
 
     def _limit_state(self, white: Array) -> Array:
         assert self.target.log_density is not None
-        position = self._colour(white)
+        position = self.frame.colour(white)
         return measure(self.target, position, self.target.log_density(position) > -np.inf)
 
     def _limit_gradient(self, white: Array) -> Array:
         assert self.target.limit_gradient is not None
-        gradient = np.array(self.target.limit_gradient(self._colour(white)))
-        with np.errstate(invalid="ignore"):
-            gradient[:, self._informed] = gradient[:, self._informed] @ self._factor
-        return gradient
+        return self.frame.pull_back(self.target.limit_gradient(self.frame.colour(white)))

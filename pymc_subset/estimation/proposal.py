@@ -105,7 +105,7 @@ class HalfSpaces:
         return self.normal * self.depth[:, None]
 
     def contains(self, position: Array, slack: float = 0.0) -> Array:
-        return (position @ self.normal.T >= self.depth - slack).any(axis=1)
+        return np.asarray((position @ self.normal.T >= self.depth - slack).any(axis=1))
 
     def log_ratio(self, position: Array) -> Array:
         along, depth = self.normal @ position.T, self.depth[:, None]
