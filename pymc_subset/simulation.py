@@ -91,7 +91,7 @@ class SubsetSimulation:
         self._question = Question(limit_state, threshold, model, ignore_data, dict(compile_kwargs or {}))
         self._threshold, self._draws, self._p0 = float(threshold), int(draws), float(p0)
         self._max_levels, self._space, self._on_invalid = int(max_levels), space, on_invalid
-        self._question.check_space(space)
+        self._question.check_answerable(space)
 
     def run(
         self,

@@ -90,9 +90,13 @@ class TruncatedHMC(BlockedStep):
     def _new_chain(self) -> _Chain:
         return _Chain(Conditional(self._question, self._own, self._on_invalid), self._kernel, self._threshold)
 
-    def reset_tuning(self) -> None:
-        """Forget the last chain. PyMC calls this before each chain that runs in the same process."""
-        self._chain = None
+    def set_rng(self, rng: Any) -> None:
+        """Forget the last chain. PyMC 5 calls this before each chain."""
+        self.rng, self.tune, self._chain = get_random_generator(rng, copy=False), True, None
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """The same, as PyMC 6 calls it."""
+        self.set_rng(rng)
 
     def step(self, point: Point) -> tuple[dict[str, Array], list[Stats]]:
         with excusing(self._on_invalid != "raise"):

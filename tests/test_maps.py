@@ -29,12 +29,8 @@ REFUSED = {
     "Simulator": lambda: pm.Simulator("x", lambda rng, a, size: rng.normal(a, size=size), 1.0),
     "DensityDist": lambda: pm.CustomDist("x", logp=lambda x: -(x**2)),
     "CustomDist, random": lambda: pm.CustomDist("x", random=lambda rng, size: rng.normal(size=size)),
-    "CustomDist, named like another": lambda: pm.CustomDist(
-        "x", 0, 1, logp=lambda x, a, b: -x, class_name="NormalRV"
-    ),
-    "LKJCholeskyCov, signed": lambda: pm.LKJCholeskyCov(
-        "x", n=2, eta=1, sd_dist=pm.Normal.dist(), compute_corr=False
-    ),
+    "CustomDist, named like another": lambda: pm.CustomDist("x", 0, 1, logp=lambda x, a, b: -x, class_name="NormalRV"),
+    "LKJCholeskyCov, signed": lambda: pm.LKJCholeskyCov("x", n=2, eta=1, sd_dist=pm.Normal.dist(), compute_corr=False),
     "Truncated, unknown": lambda: pm.Truncated("x", pm.LogitNormal.dist(0, 1), lower=0.5),
 }
 # These have tests of their own in the two modules imported above.
@@ -184,9 +180,7 @@ def test_invalid_index_inside_a_variable():
 def test_categorical_with_probabilities_for_each_element():
     parent = pm.Dirichlet.dist(np.ones((2, 3)))
     p = np.tile([[0.1, 0.1, 0.8], [0.8, 0.1, 0.1]], (2, 1, 1))
-    np.testing.assert_array_equal(
-        Mapped(pm.Categorical.dist(parent), [parent])([[0, 0], [-1, 1]], p), [[2, 0], [1, 1]]
-    )
+    np.testing.assert_array_equal(Mapped(pm.Categorical.dist(parent), [parent])([[0, 0], [-1, 1]], p), [[2, 0], [1, 1]])
 
 
 @pytest.mark.parametrize(

@@ -30,9 +30,7 @@ BIJECTIONS = {
     "MatrixNormal": lambda: pm.MatrixNormal.dist(np.ones((3, 2)), rowcov=COV, colcov=SMALL),
     "KroneckerNormal": lambda: pm.KroneckerNormal.dist(np.ones(6), covs=[COV, SMALL], sigma=0.5),
     "CAR": lambda: pm.CAR.dist(MEAN, PATH, 0.7, 2.0),
-    "GaussianRandomWalk": lambda: pm.GaussianRandomWalk.dist(
-        0.5, 2.0, init_dist=pm.Normal.dist(1.0, 3.0), steps=4
-    ),
+    "GaussianRandomWalk": lambda: pm.GaussianRandomWalk.dist(0.5, 2.0, init_dist=pm.Normal.dist(1.0, 3.0), steps=4),
     "RandomWalk": lambda: pm.RandomWalk.dist(pm.Gumbel.dist(0.0, 1.0), pm.StudentT.dist(3.0), shape=(2, 3)),
     "MvGaussianRandomWalk": lambda: pm.MvGaussianRandomWalk.dist(
         MEAN, cov=COV, init_dist=pm.MvNormal.dist(MEAN, COV), steps=2
@@ -128,9 +126,7 @@ def test_singular_covariance_of_a_smooth_field():
     np.testing.assert_allclose(columns.T @ columns, cov, atol=1e-10)
 
 
-@pytest.mark.parametrize(
-    "cov", [[[1, 2], [2, 1]], [[1, 0.5], [0, 1]], [[1, 0], [0, -1e-20]], [[1, 0], [0, np.nan]]]
-)
+@pytest.mark.parametrize("cov", [[[1, 2], [2, 1]], [[1, 0.5], [0, 1]], [[1, 0], [0, -1e-20]], [[1, 0], [0, np.nan]]])
 def test_invalid_constant_covariance(cov):
     with pytest.raises(ValueError, match="invalid parameters"):
         Mapped(pm.MvNormal.dist(np.zeros(2), np.array(cov, dtype=float)))

@@ -37,8 +37,7 @@ class Mapped:
 
     def _compile(self, outputs):
         batched = {
-            each: pt.tensor(shape=(None, *each.type.shape), dtype=each.dtype)
-            for each in self.blocks + self.parents
+            each: pt.tensor(shape=(None, *each.type.shape), dtype=each.dtype) for each in self.blocks + self.parents
         }
         outputs = vectorize_graph(outputs, batched)
         function = pytensor.function(list(batched.values()), outputs, mode=PYTHON, on_unused_input="ignore")

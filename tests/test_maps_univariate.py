@@ -98,9 +98,7 @@ def skew_t(a, b):
         root = np.hypot(np.sqrt(a + b), x)
         large = 1 + np.abs(x) / root
         small = (a + b) / root**2 / large
-        kernel = (a + 0.5) * np.log(np.where(x > 0, large, small)) + (b + 0.5) * np.log(
-            np.where(x > 0, small, large)
-        )
+        kernel = (a + 0.5) * np.log(np.where(x > 0, large, small)) + (b + 0.5) * np.log(np.where(x > 0, small, large))
         return kernel - (a + b - 1) * np.log(2) - special.betaln(a, b) - 0.5 * np.log(a + b)
 
     return logpdf

@@ -109,6 +109,11 @@ def _mixing_warnings(levels: Sequence[Level]) -> tuple[str, ...]:
             f"The chains mix poorly: only {min(rates):.1%} of the moves of level {np.argmin(rates) + 1} were "
             "accepted, so pf may be far off. Use a kernel that adapts (the default), a larger p0, or more draws."
         )
+    elif slow := [index for index, level in enumerate(levels) if index and _barely_moves(level)]:
+        found.append(
+            f"The chains mix poorly: the moves of level {slow[0]} barely change the limit state, so pf may be far "
+            "off. Use a kernel that adapts (the default), or one with longer steps."
+        )
     last = levels[-1]
     if len(levels) > 1 and (families := effective_families(last.family[last.survives])) < _FEW_FAMILIES:
         found.append(
@@ -116,6 +121,13 @@ def _mixing_warnings(levels: Sequence[Level]) -> tuple[str, ...]:
             "level 0, so the error bar is itself uncertain. Use more draws, or set target_cov."
         )
     return tuple(found)
+
+
+def _barely_moves(level: Level) -> bool:
+    """Whether the chains hardly ever cross the level's median. Healthy ones do in about one move in seven."""
+    is_low = level.value < np.partition(level.value, level.value.size // 2, axis=None)[level.value.size // 2]
+    crossings = np.count_nonzero(is_low[:, 1:] != is_low[:, :-1])
+    return is_low.size >= 300 and np.count_nonzero(is_low) > 0.4 * is_low.size and crossings < 0.015 * is_low.size
 
 
 def _progress(first: float, reached: float, threshold: float) -> float:

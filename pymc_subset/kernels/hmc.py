@@ -49,11 +49,14 @@ class HamiltonianMover:
         self.dynamics: Leapfrog | Rotation
         if target.density_gradient is not None:
             self.dynamics, period = Leapfrog(target, metric), 2 * math.pi
+            # A longer flight costs a rejecting wall no calls, but a bouncing one more searches.
+            first = period / (4 if isinstance(wall, Reject) else 6)
         else:
             plain = target.is_standard_normal and isinstance(wall, Reject) and not schedule.persistence
             self.dynamics = Rotation(target, metric, tracks_momentum=not plain)
             period = self.dynamics.period
-        self.clock = tuning.TrajectoryTime(schedule.time or min(math.pi, period) / 4, period, schedule.window)
+            first = min(math.pi, period) / 4
+        self.clock = tuning.TrajectoryTime(schedule.time or first, period, schedule.window)
         self.step_size = schedule.step_size or 0.5
         self._wall_rate, self._energy_rate = tuning.PooledRate(), tuning.PooledRate()
         self._time_is_given = schedule.time is not None
@@ -131,7 +134,9 @@ class HamiltonianMover:
         error = stats["energy_error"]
         blocked = np.isinf(error)
         if self.schedule.step_size is None:
-            kept = tuning.metropolis_probability(error[~blocked]).sum() + 0.7 * blocked.sum()
+            # Counted so, blocked moves shrink the steps for good only when they are more than half of all.
+            kept = tuning.metropolis_probability(error[~blocked]).sum()
+            kept += (2 * tuning.ENERGY_ACCEPTANCE - 1) * blocked.sum()
             rate = self._energy_rate.add(kept, len(error))
             # Steps that a short flight made much smaller than they could be are no reason to grow them.
             if rate is not None and (rate < tuning.ENERGY_ACCEPTANCE or stats["step_size"] > self.step_size / 2):

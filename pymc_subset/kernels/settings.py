@@ -110,8 +110,8 @@ class RSHMC(_Hamiltonian):
     Parameters
     ----------
     trajectory_time : float, optional
-        The first trajectory time, the paper's ``t_f``. By default an eighth of the period, which is
-        ``pi / 4`` in standard normal space.
+        The first trajectory time, the paper's ``t_f``. By default ``pi / 4`` for rotation, and a quarter of
+        the estimated period for leapfrog (a sixth with bounces).
     adapt : bool
         Steer the trajectory time to an acceptance rate of 0.3 to 0.5. False holds it.
     persistence : float

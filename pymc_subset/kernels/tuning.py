@@ -10,7 +10,8 @@ import numpy as np
 from pymc_subset.kernels.dynamics import Leapfrog, energy
 from pymc_subset.kernels.target import Array, State
 
-ENERGY_ACCEPTANCE = 0.85
+# High, since a rejection wastes one of the few draws of a level, while leapfrog steps cost no limit-state call.
+ENERGY_ACCEPTANCE = 0.93
 _MOVES_PER_UPDATE = 20
 _U_TURN_STEPS = 100
 
@@ -85,24 +86,27 @@ def find_step_size(leapfrog: Leapfrog, state: State, step_size: float, rng: np.r
 
 
 def mean_period(leapfrog: Leapfrog, state: State, step_size: float, rng: np.random.Generator) -> float:
-    """Twice the mean time between the two U-turns of a trajectory that grows both ways from each chain.
+    """Twice the time after which trajectories that grow both ways from each chain make their U-turn.
 
-    Heavy tails may never turn, so the steps are capped, and the last tenth of the ends are not waited for.
+    That is when the mean square distance between their two ends peaks. The paper waits for each trajectory's own
+    first turn, but in a curved valley that is a quick swing across it, and the moves along it come out too short.
+    Heavy tails may never turn, so the steps are capped, and the longest tenth of the distances are cut short.
     """
     count = len(state)
     ends = state.take(np.tile(np.arange(count), 2))
     momentum = rng.standard_normal(state.position.shape)
     ends.momentum = np.concatenate([momentum, -momentum])
-    opposite = np.roll(np.arange(2 * count), count)
-    travelled, steps = np.zeros_like(ends.momentum), np.zeros(2 * count)
-    going = np.ones(2 * count, bool)
-    for _ in range(_U_TURN_STEPS):
+    span, peak, turn = np.zeros_like(momentum), 0.0, 1
+    for step in range(1, _U_TURN_STEPS + 1):
         previous = ends.momentum
         ends = leapfrog.flow(ends, step_size, 1)
-        travelled[going] += (previous + ends.momentum)[going]
-        steps += going
-        going &= np.einsum("ij,ij->i", travelled - travelled[opposite], ends.momentum) > 0
-        if going.mean() <= 0.1:
+        travelled = previous + ends.momentum
+        span += travelled[:count] - travelled[count:]
+        squares = np.einsum("ij,ij->i", span, span)
+        squares = np.sort(np.where(np.isfinite(squares), squares, 0.0))
+        distance = np.minimum(squares, squares[int(0.9 * count)]).mean()
+        if distance > peak:
+            peak, turn = distance, step
+        elif distance < 0.9 * peak:
             break
-    # An end turns, on average, half a step before that is seen.
-    return float(4 * step_size * (steps.mean() - 0.5))
+    return 4 * step_size * turn

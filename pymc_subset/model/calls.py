@@ -15,6 +15,7 @@ from pymc_subset.model.problem import Problem
 from pymc_subset.simulators import Session
 
 _SHOWN_POINTS = 3
+_FAILURES_THAT_SHOW_A_FAULT = 50
 
 
 class Calls:
@@ -27,6 +28,7 @@ class Calls:
         self.on_invalid, self.budget = on_invalid, budget
         self._gradient_points = self.n_invalid = self.n_invalid_likelihood = self._points = 0
         self.first_invalid: Array | None = None
+        self._density_has_worked = False
         self._bound: dict[Batched, Callable[..., list[Array]]] = {}
 
     @property
@@ -130,7 +132,10 @@ class Calls:
             if len(position) == 1:
                 return np.full(1, -np.inf), np.zeros(position.shape)
             halves = [self._density(function, half, with_gradient) for half in np.array_split(position, 2)]
+            if len(position) >= _FAILURES_THAT_SHOW_A_FAULT and not self._density_has_worked:
+                raise
             return np.concatenate([half[0] for half in halves]), np.concatenate([half[1] for half in halves])
+        self._density_has_worked = True
         valid = value < np.inf
         if self.problem.density_solvers and (failed := rest.pop()).any():
             self._meet_invalid(position[failed], "A solver in the likelihood gives NaN")

@@ -15,7 +15,7 @@ from pymc_subset.model.forward import Forward, can_draw
 from pymc_subset.model.limit import find_limit_state, find_model, read_limit
 from pymc_subset.model.problem import Problem
 from pymc_subset.model.space import Space
-from pymc_subset.model.structure import Structure
+from pymc_subset.model.structure import Structure, names
 from pymc_subset.simulators import Solver, solvers_in, wrap_black_boxes
 
 
@@ -61,9 +61,13 @@ class Question:
             self._problems[raw] = Problem(space, self.limit, self.compile_kwargs), Forward(space)
         return self._problems[raw]
 
-    def check_space(self, space: str) -> None:
-        if space == "normal" and self.structure.unmappable:
-            reasons = self.structure.why_unmappable()
+    def check_answerable(self, space: str) -> None:
+        structure = self.structure
+        flat = [rv for rv in structure.free if type(rv.owner.op).__name__ in ("FlatRV", "HalfFlatRV")]
+        if improper := set(flat) - structure.informed - structure.constrained:
+            raise ValueError(f"No data bear on {names(improper)}, so it has no probabilities. Give it a proper prior.")
+        if space == "normal" and structure.unmappable:
+            reasons = structure.why_unmappable()
             raise ValueError(f"There is no normal space for this model. {reasons} Use space='auto'.")
 
     @cached_property

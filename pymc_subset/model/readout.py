@@ -20,7 +20,7 @@ class ModelReadout:
         self.dims = dict(model.named_vars_to_dims)
         self.coords = {dim: values for dim, values in model.coords.items() if values is not None}
         self.component_names = self._problem.limit.component_names
-        self.log_density = self._log_density if self._problem.has_density else None
+        self.is_standard_normal = not self._problem.has_density
 
     def variables(self, position: Array) -> dict[str, Array]:
         return self._calls.variables(position)
@@ -28,11 +28,6 @@ class ModelReadout:
     def margins(self, position: Array) -> Array:
         with self._calls.session.replaying():
             return self._calls.evaluate(self._problem.margins, position)[0].reshape(len(position), -1)
-
-    def _log_density(self, position: Array) -> Array:
-        with self._calls.session.replaying():
-            value = self._calls.evaluate(self._problem.log_density, position)[0]
-        return np.where(np.isnan(value), -np.inf, value)
 
     @cached_property
     def input_names(self) -> tuple[str, ...]:

@@ -62,6 +62,7 @@ class Structure:
         self.transforms = dict(model.rvs_to_transforms)
         self.evidence = [] if ignore_data else [*model.observed_RVs, *model.potentials]
         self._random = {*model.free_RVs, *model.observed_RVs}
+        _refuse_shared_strangers(self._random)
         self.parents = {rv: self.depends_on(rv.owner.inputs) for rv in model.free_RVs}
         self.free: list[Variable] = []
         for rv in model.free_RVs:
@@ -173,6 +174,27 @@ class Structure:
 def strangers(outputs: Sequence[Variable]) -> list[Variable]:
     """The random variables left in a graph over symbols: those that are not the model's."""
     return [node.outputs[-1] for node in toposort(outputs) if is_random(node)]
+
+
+def _refuse_shared_strangers(variables: set[Variable]) -> None:
+    """Each variable is mapped alone, which would lose the dependence that an unnamed common parent gives."""
+    users: dict[Apply, dict[Apply, Variable]] = {}
+    for rv in variables:
+        takes_patterns = any(kind in type(rv.owner.op).__name__ for kind in _TAKE_PATTERNS)
+        for node in toposort(rv.owner.inputs, blockers=variables):
+            is_pattern = takes_patterns and node.outputs[-1] in rv.owner.inputs
+            if is_random(node) and variables.isdisjoint(node.outputs) and not is_pattern:
+                users.setdefault(node, {})[rv.owner] = rv
+    for found in users.values():
+        if len(found) > 1:
+            raise ValueError(
+                f"{names(found.values())} hang on one random variable that is not the model's. If it was made with "
+                ".dist(), give it a name in the model."
+            )
+
+
+# These take a `.dist()` as a pattern to draw from, so two of them may share one and still be independent.
+_TAKE_PATTERNS = ("Mixture", "Hurdle", "Censored", "RandomWalk", "AutoRegressive", "GARCH", "Euler", "LKJ")
 
 
 def _base_variable(rv: Variable) -> Variable:

@@ -74,7 +74,7 @@ class LiveRecord:
                 return {name: draws[0] for name, draws in variables.items()}
             case ["design_fit"]:
                 point = self._design_point
-                distance = np.linalg.norm(point.position) if self._readout.log_density is None else math.nan
+                distance = np.linalg.norm(point.position) if self._readout.is_standard_normal else math.nan
                 return {"method": [point.method], "distance": [distance], "noise": [point.noise]}
         return {}
 
@@ -84,7 +84,7 @@ class LiveRecord:
 
     @cached_property
     def _design_point(self) -> DesignPoint:
-        return design_point(self._estimate, self._curve, standard_normal=self._readout.log_density is None)
+        return design_point(self._estimate, self._curve, standard_normal=self._readout.is_standard_normal)
 
     def _variables(self, position: Array) -> Table:
         """The model's variables at ``(chains, draws, dim)`` positions."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 from pymc_subset.kernels.target import Array
@@ -34,8 +34,8 @@ class Readout(Protocol):
         """For inputs whose elements are each monotone in one independent standard normal: those columns."""
 
     @property
-    def log_density(self) -> Callable[[Array], Array] | None:
-        """None if the coordinates are standard normal."""
+    def is_standard_normal(self) -> bool:
+        """Whether the coordinates are independent standard normals."""
 
     @property
     def component_names(self) -> tuple[str, ...]:

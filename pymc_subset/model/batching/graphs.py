@@ -37,7 +37,14 @@ def data_in(outputs: Sequence[Variable]) -> list[SharedVariable]:
 
 
 def simplify(outputs: Sequence[Variable]) -> list[Variable]:
-    """An equal graph of plain tensors that is numerically stable and safe to differentiate and to batch.
+    """An equal graph of plain tensors that is numerically stable and safe to differentiate and to batch."""
+    graph = _copy(with_local_checks(outputs))
+    _rewrite(graph, "canonicalize", "stabilize")
+    return _unwrap(graph.outputs)
+
+
+def with_local_checks(outputs: Sequence[Variable]) -> list[Variable]:
+    """An equal graph of plain tensors that is safe to batch.
 
     Parameter checks become -inf here, while they still concern one point: after batching, one invalid point
     would fail them for all.
@@ -47,8 +54,7 @@ def simplify(outputs: Sequence[Variable]) -> list[Variable]:
         _rewrite(graph, "lower_xtensor")
     graph = _copy(_unwrap(graph.outputs))
     in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-    _rewrite(graph, "canonicalize", "stabilize")
-    return _unwrap(graph.outputs)
+    return list(graph.outputs)
 
 
 def specialize(outputs: Sequence[Variable]) -> list[Variable]:

@@ -12,7 +12,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.type import TensorType
 
 from pymc_subset.model.batching.function import vectorize
-from pymc_subset.model.batching.graphs import simplify, specialize
+from pymc_subset.model.batching.graphs import simplify, specialize, with_local_checks
 from pymc_subset.model.batching.program import Program
 from pymc_subset.model.shapes import substitute
 
@@ -45,12 +45,16 @@ class _Inner:
     def __init__(self, op: Any, varies: Sequence[bool]) -> None:
         self._varies = list(varies)
         inputs = [each.type() for each in op.inner_inputs]
-        outputs = simplify(substitute(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True))))
+        outputs = substitute(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
+        # Rewrites would fold the inside of a Softmax back into a Softmax, and so on without end.
+        rewrites = isinstance(op, Scan)
+        outputs = simplify(outputs) if rewrites else with_local_checks(outputs)
         self._ndims = [each.ndim for each in outputs]
         varying = [each for each, flag in zip(inputs, varies, strict=True) if flag]
         batches, outputs = vectorize(varying, outputs)
         replaced: dict[Variable, Variable] = dict(zip(varying, batches, strict=True))
-        self._program = Program([replaced.get(each, each) for each in inputs], [], specialize(outputs))
+        outputs = specialize(outputs) if rewrites else outputs
+        self._program = Program([replaced.get(each, each) for each in inputs], [], outputs)
         self._prepared = self._program.prepare([])
 
     def evaluate(self, arrays: Sequence[Any]) -> list[Any]:

@@ -53,9 +53,7 @@ def unroll(context: Context, node: Apply) -> list[Variable]:
         raise context.refuse(f"it draws random numbers in a loop of {steps} steps, and the limit is {MAX_STEPS}")
     taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
     buffers = [*op.outer_mitsot(inputs), *op.outer_sitsot(inputs)]
-    histories = [
-        [_initial(buffer)[lag] for lag in range(-min(own))] for buffer, own in zip(buffers, taps, strict=True)
-    ]
+    histories = [[_initial(buffer)[lag] for lag in range(-min(own))] for buffer, own in zip(buffers, taps, strict=True)]
     histories += [[] for _ in range(info.n_nit_sot)]
     first_carried = 1 + info.n_seqs + len(buffers)
     carried = list(inputs[first_carried : first_carried + len(node.outputs) - len(histories)])

@@ -161,9 +161,7 @@ def once(function: Callable[..., Any], *parameters: Array) -> Any:
     return function(*parameters)
 
 
-def piecewise(
-    mask: Array, if_true: Callable[..., Array], if_false: Callable[..., Array], *arguments: Array
-) -> Array:
+def piecewise(mask: Array, if_true: Callable[..., Array], if_false: Callable[..., Array], *arguments: Array) -> Array:
     """Like `np.where`, but pay for each function only where it is used."""
     result = np.empty(mask.shape)
     for part, function in ((mask, if_true), (~mask, if_false)):

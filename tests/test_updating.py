@@ -1,0 +1,164 @@
+"""Failure given data, from each kind of start."""
+
+import re
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from exactness import assert_right, runs
+from posterior_models import MODELS
+from reference_models import CASES
+from scipy import signal, stats
+
+import pymc_subset as pms
+
+QUIET = {"random_seed": 0, "progressbar": False}
+TESTS = [10.9, 9.6, 10.4, 11.3, 10.1]
+VARIANCE = 1 / (1 / 4 + 5 / 0.25)
+MEAN = VARIANCE * (10 / 4 + sum(TESTS) / 0.25)
+EXACT = stats.norm.sf((MEAN - 9.5) / np.sqrt(VARIANCE + 0.2**2))
+
+
+@pytest.fixture
+def fitted():
+    """A simulation whose load was added after the tests, and which depends mostly on what they tell."""
+    with pm.Model():
+        r = pm.Normal("r", 10, 2)
+        pm.Normal("tests", r, 0.5, observed=TESTS)
+        return pms.SubsetSimulation(r - pm.Normal("load", 9.5, 0.2))
+
+
+def posterior_draws(seed=0, length=500, memory=0.0):
+    """Four exact chains of ``r``, with this correlation from each draw to the next."""
+    noise = np.random.default_rng(seed).standard_normal((4, length + 500))
+    chains = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise)[:, 500:]
+    return MEAN + np.sqrt(VARIANCE) * chains
+
+
+def as_arviz(groups=None, **variables):
+    def dataset(values):
+        return xr.Dataset({name: (("chain", "draw", "other")[: x.ndim], x) for name, x in values.items()})
+
+    return xr.DataTree.from_dict({"posterior": dataset(variables)} | {k: dataset(v) for k, v in (groups or {}).items()})
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_default_start(name):
+    with pm.Model():
+        g, exact = MODELS[name]()
+        assert_right(runs(pms.SubsetSimulation(g), 4 if name == "modes_among_many_parameters" else 12), exact)
+
+
+@pytest.mark.parametrize("start", ["hmc", "bus"])
+@pytest.mark.parametrize("space", ["normal", "model"])
+def test_starts_and_spaces(start, space):
+    case = CASES["material tests"]
+    found = runs(case.simulation(space=space), 15, start=start)
+    assert (found[0].start, found[0].space) == (start, space)
+    assert (found[0].log_evidence is None) == (start == "hmc")
+    assert_right(found, case.pf)
+
+
+def test_the_evidence():
+    evidence = np.array([each.log_evidence for each in runs(CASES["one observation"].simulation(), 40, start="bus")])
+    assert abs(evidence.mean() - stats.norm.logpdf(2, 0, 2**0.5)) < 4 * evidence.std() / np.sqrt(40)
+
+
+def test_nuts(fitted):
+    result = fitted.run(start="nuts", **QUIET)
+    assert (result.start, result.warnings) == ("nuts", ())
+    assert_right([result], EXACT)
+
+
+def test_thinning_shrinks_the_error_bar():
+    with pm.Model():
+        x = pm.Normal("x")
+        simulation = pms.SubsetSimulation(1 - x, space="model")
+    thinned, dense = (runs(simulation, 15, start="hmc", thin=thin) for thin in (6, 1))
+    assert_right(thinned, stats.norm.sf(1))
+    assert_right(dense, stats.norm.sf(1))
+    assert np.mean([each.cov for each in dense]) > 1.05 * np.mean([each.cov for each in thinned])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("length, memory", [(500, 0.0), (500, 0.95), (30, 0.0)])
+def test_given_draws_bring_their_own_error(fitted, length, memory):
+    starts = (as_arviz(r=posterior_draws(seed, length, memory)) for seed in range(40))
+    assert_right([fitted.run(start=each, random_seed=i, progressbar=False) for i, each in enumerate(starts)], EXACT)
+
+
+def test_a_model_that_grew_after_it_was_fitted():
+    with pm.Model():
+        r = pm.Normal("r", 10, 2)
+        pm.Normal("tests", r, 0.5, observed=TESTS)
+        idata = pm.sample(step=pm.Slice(), tune=100, chains=2, cores=1, compute_convergence_checks=False, **QUIET)
+        new_unit = pm.Normal("new_unit", r, 0.5)
+        result = pms.failure_probability(new_unit < pm.Normal("load", 7, 0.5), start=idata, target_cov=0.15, **QUIET)
+    assert_right([result], stats.norm.sf((MEAN - 7) / np.sqrt(VARIANCE + 0.5)))
+
+
+@pytest.mark.parametrize(
+    "start, message",
+    [
+        (as_arviz(r=posterior_draws() + np.array([[0.5], [0], [0], [0]])), "r-hat.*'r'"),
+        (as_arviz({"sample_stats": {"diverging": np.eye(4, 500, dtype=bool)}}, r=posterior_draws()), "4 divergences"),
+        (as_arviz(r=posterior_draws(length=15)), "too few"),
+    ],
+)
+def test_poor_draws_leave_a_warning_on_the_result(fitted, start, message):
+    with pytest.warns(UserWarning) as caught:
+        result = fitted.run(start=start, **QUIET)
+    assert [str(each.message) for each in caught.list if each.category is UserWarning] == list(result.warnings)
+    assert re.search(message, " ".join(result.warnings))
+
+
+@pytest.mark.parametrize(
+    "start, message",
+    [
+        (as_arviz(strength=posterior_draws()), "lack 'r'"),
+        (as_arviz(r=posterior_draws()[..., None] * np.ones(2)), "'r' have shape"),
+        (as_arviz(r=posterior_draws() * np.nan), "'r' hold values"),
+        (as_arviz(r=posterior_draws() + 0.2), "'r' do not follow"),
+        (as_arviz(r=MEAN + 0.4 * (posterior_draws() - MEAN)), "'r' do not follow"),
+        (as_arviz({"observed_data": {"tests": np.ones(5)}}, r=posterior_draws()), "other data.*'tests'"),
+        ({"r": posterior_draws()}, "InferenceData"),
+    ],
+)
+def test_draws_of_another_model_are_refused(fitted, start, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        fitted.run(start=start, **QUIET)
+
+
+def test_an_observed_variable_stands_for_its_data():
+    with pm.Model():
+        r = pm.Normal("r", 10, 2)
+        tests = pm.Normal("tests", r, 0.5, observed=TESTS)
+        assert_right(runs(pms.SubsetSimulation(r - tests.min()), 15), stats.norm.cdf(9.6, MEAN, VARIANCE**0.5))
+        with pytest.raises(ValueError, match="new unit"):
+            pms.SubsetSimulation(tests.min() - 8)
+
+
+def test_new_observations_are_seen():
+    with pm.Model():
+        x = pm.Normal("x")
+        pm.Normal("y", x, 1, observed=pm.Data("seen", [2.0]))
+        simulation = pms.SubsetSimulation(3 - x)
+        assert_right(runs(simulation, 15), stats.norm.sf(3, 1, 0.5**0.5))
+        pm.set_data({"seen": [1.0, 1.0, 2.0]})
+        assert_right(runs(simulation, 15), stats.norm.sf(3, 1, 0.5))
+
+
+def test_impossible_data_are_refused():
+    with pm.Model(), pytest.raises(ValueError, match="priors allow the data"):
+        x = pm.Uniform("x", 0, 1)
+        pm.Potential("never", pt.switch(x > 2, 0, -np.inf))
+        pms.SubsetSimulation(0.9 - x).run(**QUIET)
+
+
+def test_a_likelihood_that_cannot_be_evaluated_reports_its_error():
+    with pm.Model(), pytest.raises(IndexError):
+        x = pm.Normal("x", shape=2)
+        pm.Normal("y", x[pm.Data("index", [0, 5])], 1, observed=[1, 2])
+        pms.SubsetSimulation(3 - x[0]).run(**QUIET)
