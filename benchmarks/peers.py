@@ -10,6 +10,8 @@ import numpy as np
 
 DRAWS = 1000
 P0 = 0.1
+MOST_CALLS = 100_000
+"""A run that passes this raises, since some never end on a limit state that levels off."""
 PYSTRA_REPLICATIONS = 2
 """The fewest runs that Pystra's estimator makes. Divide its time and calls by this for those of one run."""
 
@@ -27,6 +29,8 @@ class _Counted:
     def __call__(self, points):
         points = np.asarray(points)
         self.calls += len(points)
+        if self.calls > MOST_CALLS:
+            raise RuntimeError("the run does not end")
         return self.g(points)
 
 
