@@ -1,5 +1,7 @@
 """The NumPy evaluation of a batched graph agrees with PyTensor's own, point by point."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -8,9 +10,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, node_rewriter
 from pytensor.scan.utils import until
 
-from pymc_subset.model.batching import Batched, gradient, is_affine, simplify
+from pymc_subset.model.batching import Batched, gradient, graphs, is_affine, simplify
 
 MATRIX = np.array([[2.0, 0.3, 0.1], [0.3, 1.0, -0.2], [0.1, -0.2, 1.5]])
 
@@ -101,3 +104,14 @@ def test_a_large_batch_is_cut_into_parts():
     points = np.linspace(0, 1, 50)
     (total,) = Batched([x], simplify([pt.sin(x * np.ones(200_000)).sum()])).bind({})(points)
     np.testing.assert_allclose(total, 200_000 * np.sin(points))
+
+
+def test_rewrites_that_never_end_are_given_up(monkeypatch):
+    @node_rewriter([pt.mul])
+    def swap(graph, node):
+        return [pt.mul(*node.inputs[::-1])]
+
+    endless = EquilibriumGraphRewriter([swap], max_use_ratio=10**9)
+    monkeypatch.setattr(graphs, "optdb", SimpleNamespace(query=lambda query: endless))
+    x = pt.tensor("x", shape=(3,))
+    compare(x, [x[0] * x[1]])

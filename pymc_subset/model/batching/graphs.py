@@ -12,6 +12,7 @@ from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.features import Feature
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
@@ -23,8 +24,9 @@ from pymc_subset.model.shapes import has_named_dims, inline
 
 # Fused, in-place and BLAS Ops only pay off in compiled code; the Scan rewrites shorten its buffers.
 _FOR_COMPILERS = ("fusion", "inplace", "BlasOpt", "cxx_only", "scan", "scan_eqopt1", "scan_eqopt2")
-# The first takes a third of the time to a first answer, and the second runs the C compiler to look for BLAS.
-_TOO_SLOW = ("local_greedy_distributor", "local_usmm")
+# The first takes a third of the time to a first answer, the second runs the C compiler to look for BLAS, and the
+# third can undo and redo itself for ever.
+_TOO_SLOW = ("local_greedy_distributor", "local_usmm", "local_zero_div")
 
 
 def data_in(outputs: Sequence[Variable]) -> list[SharedVariable]:
@@ -38,9 +40,7 @@ def data_in(outputs: Sequence[Variable]) -> list[SharedVariable]:
 
 def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     """An equal graph of plain tensors that is numerically stable and safe to differentiate and to batch."""
-    graph = _copy(with_local_checks(outputs))
-    _rewrite(graph, "canonicalize", "stabilize")
-    return _unwrap(graph.outputs)
+    return _unwrap(_rewritten(with_local_checks(outputs), "canonicalize", "stabilize"))
 
 
 def with_local_checks(outputs: Sequence[Variable]) -> list[Variable]:
@@ -49,27 +49,46 @@ def with_local_checks(outputs: Sequence[Variable]) -> list[Variable]:
     Parameter checks become -inf here, while they still concern one point: after batching, one invalid point
     would fail them for all.
     """
-    graph = _copy(outputs)
-    if any(has_named_dims(node) for node in graph.apply_nodes):
-        _rewrite(graph, "lower_xtensor")
-    graph = _copy(_unwrap(graph.outputs))
+    if any(has_named_dims(node) for node in toposort(outputs)):
+        outputs = _rewritten(outputs, "lower_xtensor")
+    graph = _copy(_unwrap(outputs))
     in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
     return list(graph.outputs)
 
 
 def specialize(outputs: Sequence[Variable]) -> list[Variable]:
     """An equal batched graph with fewer loops and nodes, for evaluation by NumPy."""
-    graph = _copy(outputs)
-    _rewrite(graph, "fast_run")
-    return list(graph.outputs)
+    return _rewritten(outputs, "fast_run")
 
 
 def _copy(outputs: Sequence[Variable]) -> FunctionGraph:
     return FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
 
 
-def _rewrite(graph: FunctionGraph, *tags: str) -> None:
-    optdb.query(RewriteDatabaseQuery(include=tags, exclude=_FOR_COMPILERS + _TOO_SLOW)).rewrite(graph)
+class _Endless(BaseException):
+    """Not an `Exception`, which the rewriter would log and carry on from."""
+
+
+class _Patience(Feature):
+    """Stops rewrites that go round in a circle, which PyTensor does not always notice."""
+
+    def __init__(self, nodes: int) -> None:
+        self._left = 2000 + 100 * nodes
+
+    def on_import(self, graph: FunctionGraph, node: Apply, reason: object) -> None:
+        self._left -= 1
+        if self._left < 0:
+            raise _Endless
+
+
+def _rewritten(outputs: Sequence[Variable], *tags: str) -> list[Variable]:
+    graph = _copy(outputs)
+    graph.attach_feature(_Patience(len(graph.apply_nodes)))
+    try:
+        optdb.query(RewriteDatabaseQuery(include=tags, exclude=_FOR_COMPILERS + _TOO_SLOW)).rewrite(graph)
+    except _Endless:
+        return list(outputs)
+    return list(graph.outputs)
 
 
 def _unwrap(outputs: Sequence[Variable]) -> list[Variable]:
