@@ -17,7 +17,7 @@ from pymc_subset.estimation.estimate import Estimate, Task
 from pymc_subset.estimation.levels import Level
 from pymc_subset.estimation.precision import run_to_precision
 from pymc_subset.estimation.subset import conclude, fits_in_memory, run_subset
-from pymc_subset.kernels.settings import BBHMC, RSHMC, Kernel, check_choice, check_kernel, check_number
+from pymc_subset.kernels.settings import RSHMC, Kernel, check_choice, check_kernel, check_number
 from pymc_subset.model.planning import Plan, Planner
 from pymc_subset.model.question import Question
 from pymc_subset.model.readout import ModelReadout, unseen_state_warnings
@@ -147,12 +147,12 @@ class SubsetSimulation:
             self._draws,
             self._on_invalid,
             budget,
-            wants_gradient=target_cov is not None or isinstance(self._kernel, BBHMC),
+            wants_gradient=target_cov is not None,
             progressbar=bool(progressbar),
             rng=rng,
         )
         with session.active():
-            plan = planner.plan(start, thin)
+            plan = planner.plan(start, None if thin is None else int(thin))
         finished: list[Level] = []
         try:
             with session.active(), progress_bar(progressbar) as report:
@@ -169,6 +169,7 @@ class SubsetSimulation:
                     budget,
                     report,
                     lambda level: None if finished and _ends_run(finished, level) else finished.append(level),
+                    plan.most_moves,
                 )
                 estimate = run_subset(task, rng) if target_cov is None else run_to_precision(task, target_cov, rng)
                 report(1.0, f"{len(estimate.runs[0])} levels, {plan.calls.spent():,} calls")

@@ -43,6 +43,44 @@ def unknown_mean_and_variance():
 
 
 @model
+def few_tests_and_unknown_scatter():
+    """Given failure the scatter is tens of times its usual size, and the mean must widen with it."""
+    seen = SEEN[:4]
+    mean, scatter = pm.Normal("mean", 0, 100), pm.HalfCauchy("scatter", 2.5)
+    pm.Normal("tests", mean, scatter, observed=seen)
+    s = np.exp(np.linspace(-3, 7, 20001))
+    precision = 4 / s**2 + 1e-4
+    centre = seen.sum() / s**2 / precision
+    log_density = stats.halfcauchy.logpdf(s, scale=2.5) - 3 * np.log(s) - np.log(precision) / 2
+    log_density -= (seen @ seen / s**2 - centre**2 * precision) / 2
+    exact = by_grid(s, log_density, lambda s: Q(45, centre, np.sqrt(1 / precision + s**2)))
+    return 45 - pm.Normal("new_unit", mean, scatter), exact
+
+
+@model
+def measured_product():
+    """One precise measurement leaves a thin, curved ridge."""
+    modulus, inertia = pm.LogNormal("modulus", 0, 0.3), pm.Normal("inertia", 1, 0.15)
+    pm.Normal("stiffness", modulus * inertia, 0.01, observed=1.0)
+    grid, noise = np.linspace(0.05, 2, 19501) + 5e-5, np.linspace(-5, 5, 41)[:, None]
+    likelihood = (stats.norm.pdf(noise) * stats.lognorm.pdf((1 + 0.01 * noise) / grid, 0.3)).sum(axis=0) / grid
+    return inertia - 0.52, by_grid(grid, stats.norm.logpdf(grid, 1, 0.15) + np.log(likelihood), lambda x: x < 0.52)
+
+
+@model
+def data_far_from_the_prior():
+    """A huge scatter is a mode too, and the one that the prior leads to. Its share is negligible."""
+    seen = 80 + 0.05 * stats.zscore(SEEN)
+    mean, scatter = pm.Normal("mean", 0, 10), pm.HalfCauchy("scatter", 5)
+    pm.Normal("tests", mean, scatter, observed=seen)
+    m, s = np.linspace(79, 81, 2001)[:, None], np.exp(np.linspace(-5, 1, 601))
+    log_density = stats.norm.logpdf(m, 0, 10) + stats.halfcauchy.logpdf(s, scale=5) + np.log(s)
+    log_density = log_density - len(seen) * (np.log(s) + (seen.var() + (m - 80) ** 2) / (2 * s**2))
+    exact = by_grid(m, np.logaddexp.reduce(log_density, axis=1), lambda m: Q((80.7 - m[:, 0]) / 0.25))
+    return pm.Normal("limit", 80.7, 0.25) - mean, exact
+
+
+@model
 def many_groups():
     seen = np.random.default_rng(0).normal(1, 1.5, 12)
     groups = pm.Normal("groups", pm.Normal("mean", 0, 2), 1, shape=12)

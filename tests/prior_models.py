@@ -141,6 +141,13 @@ def poisson_with_a_random_rate():
 
 
 @model
+def random_number_of_loads():
+    count, loads, counts = pm.Binomial("count", 6, 0.5), pm.Normal("loads", 1, 1, shape=6), np.arange(1, 7)
+    acting = pm.Deterministic("acting", loads[:count])
+    return 10 - acting.sum(), stats.binom.pmf(counts, 6, 0.5) @ Q((10 - counts) / np.sqrt(counts))
+
+
+@model
 def submodel():
     with pm.Model("pier"):
         load = pm.Normal("load")

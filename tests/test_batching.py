@@ -1,6 +1,5 @@
 """The NumPy evaluation of a batched graph agrees with PyTensor's own, point by point."""
 
-from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -32,6 +31,8 @@ GRAPHS = {
     "linear algebra": lambda x: (
         pt.linalg.solve(MATRIX + pt.outer(x, x), x) @ pt.linalg.cholesky(MATRIX + pt.diag(x**2))[2]
     ),
+    "a mask": lambda x: (x[x > 0] ** 2).sum(),
+    "a random length": lambda x: x[: (x > 0).sum()].sum() + pt.arange(x.argmax()).sum() * x[0],
     "softmax": lambda x: pt.special.softmax(x)[0] + pt.logsumexp(50 * x),
     "a loop": lambda x: scan(lambda a, last, k: pt.tanh(k * last + a), x, pt.zeros(()), x[0]).sum(),
     "a loop with two lags": lambda x: scan(
@@ -63,7 +64,10 @@ def test_values_and_gradients(name):
     compare(x, [value])
     points = np.random.default_rng(1).standard_normal((4, 3))
     function = Batched([x], simplify([value])).bind({})
-    (slope,) = Batched([x], simplify(gradient(simplify([value])[0], [x]))).bind({})(points)
+    if (parts := gradient(simplify([value])[0], [x])) is None:
+        assert name == "a loop that stops"  # PyMC 5's PyTensor cannot differentiate it
+        return
+    (slope,) = Batched([x], simplify(parts)).bind({})(points)
     numerical = [(function(points + step)[0] - function(points - step)[0]) / 2e-6 for step in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(slope, np.transpose(numerical), rtol=1e-4, atol=1e-6)
 
@@ -112,6 +116,6 @@ def test_rewrites_that_never_end_are_given_up(monkeypatch):
         return [pt.mul(*node.inputs[::-1])]
 
     endless = EquilibriumGraphRewriter([swap], max_use_ratio=10**9)
-    monkeypatch.setattr(graphs, "optdb", SimpleNamespace(query=lambda query: endless))
+    monkeypatch.setattr(graphs, "_rewriter", lambda tags: endless)
     x = pt.tensor("x", shape=(3,))
     compare(x, [x[0] * x[1]])

@@ -236,6 +236,20 @@ def test_poor_mixing_gives_a_warning(kernel):
         simulation(lambda u: linear(u, 2, 2.0), kernel=kernel).run(**QUIET)
 
 
+@pytest.mark.parametrize("target_cov", [None, 0.5])
+def test_a_heavy_tail_in_model_space_gives_a_warning(target_cov):
+    with pm.Model():
+        simulation = pms.SubsetSimulation(1e5 - pm.Cauchy("x", 0, 1), space="model")
+    (result,) = runs(simulation, 1, target_cov=target_cov, max_evals=30_000)
+    assert any("whatever the interval says" in each for each in result.warnings)
+
+
+def test_a_draw_that_rounds_onto_its_bound_is_kept():
+    with pm.Model():
+        found = runs(pms.SubsetSimulation(4 - pm.Normal("z") - pm.Beta("x", 0.1, 0.1), space="model"), 5)
+    assert_right(found, stats.norm.sf(4 - stats.beta.ppf((np.arange(10_000) + 0.5) / 10_000, 0.1, 0.1)).mean())
+
+
 def test_a_state_that_is_never_drawn_gives_a_warning():
     with pm.Model(), pytest.warns(UserWarning, match="'flaw' has rare values"):
         pms.SubsetSimulation(3 - pm.Normal("load") - 9 * pm.Bernoulli("flaw", 1e-7)).run(**QUIET)

@@ -83,6 +83,15 @@ def test_another_sampler_may_move_what_the_limit_state_does_not_use():
     assert_mean(idata, "damaged", odds / (1 + odds))
 
 
+def test_a_discrete_variable_in_the_limit_state():
+    with pm.Model():
+        count = pm.Poisson("count", 3)
+        idata = sample(pms.TruncatedHMC(limit_state=4 - 0.5 * count - pm.Normal("x")), 2000)
+    weight = stats.poisson.pmf(np.arange(40), 3) * stats.norm.sf(4 - 0.5 * np.arange(40))
+    assert_mean(idata, "count", np.average(np.arange(40), weights=weight))
+    assert not idata["sample_stats"]["diverging"].any()
+
+
 def test_a_variable_of_the_limit_state_cannot_be_left_to_another_sampler():
     with pm.Model() as model, pytest.raises(ValueError, match=r"'s'.*vars"):
         g = margin()

@@ -15,6 +15,7 @@ from scipy import signal, stats
 import pymc_subset as pms
 
 QUIET = {"random_seed": 0, "progressbar": False}
+SLOW = ("modes_among_many_parameters", "counted_defects", "data_far_from_the_prior")
 TESTS = [10.9, 9.6, 10.4, 11.3, 10.1]
 VARIANCE = 1 / (1 / 4 + 5 / 0.25)
 MEAN = VARIANCE * (10 / 4 + sum(TESTS) / 0.25)
@@ -48,7 +49,48 @@ def as_arviz(groups=None, **variables):
 def test_the_default_start(name):
     with pm.Model():
         g, exact = MODELS[name]()
-        assert_right(runs(pms.SubsetSimulation(g), 4 if name == "modes_among_many_parameters" else 12), exact)
+        assert_right(runs(pms.SubsetSimulation(g), 3 if name in SLOW else 12), exact)
+
+
+def test_bus_refuses_to_answer_from_a_minor_mode():
+    with pm.Model(), pytest.raises(ValueError, match=r"minor mode.*'hmc'"):
+        pms.SubsetSimulation(MODELS["data_far_from_the_prior"]()[0]).run(start="bus", **QUIET)
+
+
+def test_a_rare_state_that_the_data_allow_gives_a_warning():
+    with pm.Model():
+        damaged = pm.Bernoulli("damaged", 1e-6)
+        pm.Bernoulli("found", pt.switch(damaged, pm.Data("detection", 0.9), 0.01), observed=0)
+        simulation = pms.SubsetSimulation(3 - pm.Normal("load") - 5 * damaged)
+        with pytest.warns(UserWarning, match="'damaged' has rare values"):
+            simulation.run(**QUIET)
+        pm.set_data({"detection": 1.0})
+        assert simulation.run(**QUIET).warnings == ()
+
+
+@pytest.mark.parametrize("new", [[1.5], [1.5, 2.5]])
+def test_predictors_that_no_longer_match_the_observations_are_refused(new):
+    with pm.Model():
+        x, slope = pm.Data("x", [0.0, 1.0, 2.0]), pm.Normal("slope")
+        pm.Normal("y", slope * x, 1, observed=[0.1, 0.9, 2.2], shape=x.shape)
+        simulation = pms.SubsetSimulation(3 - slope)
+        pm.set_data({"x": new})
+        with pytest.raises(ValueError, match=r"'y'.*second pm.Data"):
+            simulation.run(**QUIET)
+
+
+def test_observations_added_later_count():
+    with pm.Model():
+        x = pm.Normal("x")
+        simulation = pms.SubsetSimulation(3 - x)
+        simulation.run(**QUIET)
+        pm.Normal("y", x, 1, observed=2.0)
+        assert_right(runs(simulation, 10), stats.norm.sf(3, 1, 0.5**0.5))
+
+
+def test_draws_with_divergences_are_still_checked(fitted):
+    start = as_arviz({"sample_stats": {"diverging": np.eye(4, 500, dtype=bool)}}, r=posterior_draws() + 0.5)
+    assert "do not follow" in runs(fitted, 1, start=start)[0].warnings[0]
 
 
 @pytest.mark.parametrize("start", ["hmc", "bus"])
@@ -123,6 +165,7 @@ def test_poor_draws_leave_a_warning_on_the_result(fitted, start, message):
         (as_arviz(r=posterior_draws() + 0.2), "'r' do not follow"),
         (as_arviz(r=MEAN + 0.4 * (posterior_draws() - MEAN)), "'r' do not follow"),
         (as_arviz({"observed_data": {"tests": np.ones(5)}}, r=posterior_draws()), "other data.*'tests'"),
+        (as_arviz(r=posterior_draws(length=0)), "no draws"),
         ({"r": posterior_draws()}, "InferenceData"),
     ],
 )

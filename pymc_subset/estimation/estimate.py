@@ -9,8 +9,9 @@ import numpy as np
 
 from pymc_subset.estimation.levels import Level, Start
 from pymc_subset.estimation.variance import Probability
+from pymc_subset.kernels.repeating import RepeatingMover
 from pymc_subset.kernels.settings import Kernel
-from pymc_subset.kernels.target import Array, Target
+from pymc_subset.kernels.target import Array, Mover, Target
 
 
 class OutOfBudget(Exception):
@@ -35,6 +36,8 @@ class Task:
         Shows progress: the share of the work done, from 0 to 1, and a few words.
     keep
         Is told each finished level, so that it can be handed over if the run ends in an exception.
+    most_moves
+        How many moves a draw may take where the chains mix slowly.
     """
 
     target: Target
@@ -49,6 +52,11 @@ class Task:
     budget: float = np.inf
     report: Callable[[float, str], None] = lambda done, text: None
     keep: Callable[[Level], None] = lambda level: None
+    most_moves: int = 1
+
+    def mover(self, start: Start) -> Mover:
+        mover = self.kernel._mover(self.target, start.rows if start.population is None else start.population)
+        return mover if self.most_moves == 1 else RepeatingMover(mover, self.target, self.most_moves)
 
 
 @dataclass(frozen=True)

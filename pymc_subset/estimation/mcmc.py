@@ -54,8 +54,7 @@ class Walkers:
             self._mover.adapt(stats)
         self.moves += len(self.state)
         if "diverging" in stats:
-            # An infinite error is the edge of the support, which no step size would cure.
-            self.divergences += int((stats["diverging"] & np.isfinite(stats["energy_error"])).sum())
+            self.divergences += int(stats["diverging"].sum())
         return stats["accepted"]
 
     def features(self) -> Array:
@@ -87,7 +86,7 @@ def warm_up(walkers: Walkers) -> Array:
         if (density := walkers.state.log_density) is not None:
             previous, level = level, float(np.median(density))
             settled = settled + 1 if abs(level - previous) < 0.6 * math.sqrt(dim) + 0.3 else 0
-            lost = ~moved | (density < np.quantile(density, 0.9) - 20 - 2 * dim) if settled else ~moved
+            lost = ~moved | (density < np.quantile(density, 0.9) - 8 - dim - 3 * dim**0.5) if settled else ~moved
             if lost.any() and not lost.all():
                 others = walkers.rng.choice(np.flatnonzero(~lost), int(lost.sum()))
                 walkers.state.put(np.flatnonzero(lost), walkers.state.take(others))

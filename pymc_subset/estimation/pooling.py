@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_subset.estimation.diagnosis import lag_warnings
 from pymc_subset.estimation.draws import resample
 from pymc_subset.estimation.estimate import Estimate, OutOfBudget, Task
 from pymc_subset.estimation.levels import Level, Start, climb
@@ -61,7 +62,7 @@ class Pool:
         try:
             start = task.draw_start(draws, self.rng)
             value = task.target.limit_state(start.rows)
-            mover = task.kernel._mover(task.target, start.rows if start.population is None else start.population)
+            mover = task.mover(start)
             levels = list(
                 climb(start, value, mover, lambda *_: task.threshold, draws, task.p0, self.rng, self.thresholds)
             )
@@ -179,7 +180,11 @@ class Pool:
             logs, sizes = np.array(self._evidence).T
             log_evidence = float(np.logaddexp.reduce(logs + np.log(sizes / sizes.sum())))
         # Pooling cures a collapsed ancestry, and it measures the harm of poor mixing, unless it was cut short.
-        warnings = (*self._warnings, *(self.first.warnings if obstacle else ()))
+        warnings = (
+            *self._warnings,
+            *lag_warnings(self.task.target, self.runs[0]),
+            *(self.first.warnings if obstacle else ()),
+        )
         return Estimate(
             probability,
             self.task.threshold,

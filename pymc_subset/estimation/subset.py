@@ -9,13 +9,11 @@ from dataclasses import replace
 import numpy as np
 import psutil
 
+from pymc_subset.estimation.diagnosis import FEW_FAMILIES, lag_warnings, mixing_warnings, surviving_families
 from pymc_subset.estimation.estimate import Estimate, OutOfBudget, Task
 from pymc_subset.estimation.levels import Level, Start, climb
-from pymc_subset.estimation.variance import effective_families, product_probability
+from pymc_subset.estimation.variance import Probability, product_probability
 from pymc_subset.kernels.target import Array
-
-_FEW_FAMILIES = 2.0
-_LOW_ACCEPTANCE = 0.05
 
 
 def run_subset(task: Task, rng: np.random.Generator, start: Start | None = None) -> Estimate:
@@ -26,7 +24,7 @@ def run_subset(task: Task, rng: np.random.Generator, start: Start | None = None)
     if start is None:
         start = task.draw_start(int(min(task.draws, max(task.budget - task.spent(), 2))), rng)
     value = task.target.limit_state(start.rows)
-    mover = task.kernel._mover(task.target, start.rows if start.population is None else start.population)
+    mover = task.mover(start)
     threshold, middle = task.threshold, float(np.sort(value)[len(value) // 2])
 
     def goal(values: Array, probability: float) -> float:
@@ -60,7 +58,8 @@ def run_subset(task: Task, rng: np.random.Generator, start: Start | None = None)
         obstacle = obstacle or "the limit state is flat there"
         threshold = float(levels[-1].value.min()) if levels[-1].probability == 0 else levels[-1].threshold
     estimate = conclude(levels, threshold, obstacle)
-    return replace(estimate, warnings=start.warnings + estimate.warnings, log_evidence=start.log_evidence)
+    warnings = start.warnings + lag_warnings(task.target, estimate.runs[0]) + estimate.warnings
+    return replace(estimate, warnings=warnings, log_evidence=start.log_evidence)
 
 
 def conclude(levels: Sequence[Level], threshold: float, obstacle: str | None) -> Estimate:
@@ -71,6 +70,7 @@ def conclude(levels: Sequence[Level], threshold: float, obstacle: str | None) ->
     failed = last.survives
     count = f"{len(levels)} level{'s' * (len(levels) > 1)}"
     if probability.misses:
+        probability = _trusted_bound(levels, probability)
         obstacle = obstacle or (
             "the limit state is flat there. Either failure is impossible, or the limit state gives no hint of "
             "the way to it: write it as a continuous margin, or use more draws"
@@ -93,41 +93,20 @@ def conclude(levels: Sequence[Level], threshold: float, obstacle: str | None) ->
         runs=[levels],
         failure_position=last.position[failed],
         failure_value=last.value[failed],
-        warnings=() if probability.misses else _mixing_warnings(levels),
+        warnings=() if probability.misses else mixing_warnings(levels),
     )
+
+
+def _trusted_bound(levels: Sequence[Level], bound: Probability) -> Probability:
+    """The bound from the levels that several families reached. A lone family's further steps may be a mere crawl."""
+    lone = (index for index, level in enumerate(levels[:-1]) if index and surviving_families(level) < FEW_FAMILIES)
+    if (index := next(lone, None)) is None:
+        return bound
+    return replace(product_probability(levels[:index]), misses=1.0)
 
 
 def fits_in_memory(size: float) -> bool:
     return size < 1e8 or size < psutil.virtual_memory().available
-
-
-def _mixing_warnings(levels: Sequence[Level]) -> tuple[str, ...]:
-    found = []
-    rates = [float(level.stats["accepted"][:, 1:].mean()) for level in levels[1:]]
-    if rates and min(rates) < _LOW_ACCEPTANCE:
-        found.append(
-            f"The chains mix poorly: only {min(rates):.1%} of the moves of level {np.argmin(rates) + 1} were "
-            "accepted, so pf may be far off. Use a kernel that adapts (the default), a larger p0, or more draws."
-        )
-    elif slow := [index for index, level in enumerate(levels) if index and _barely_moves(level)]:
-        found.append(
-            f"The chains mix poorly: the moves of level {slow[0]} barely change the limit state, so pf may be far "
-            "off. Use a kernel that adapts (the default), or one with longer steps."
-        )
-    last = levels[-1]
-    if len(levels) > 1 and (families := effective_families(last.family[last.survives])) < _FEW_FAMILIES:
-        found.append(
-            f"The ancestry has collapsed: the failures descend from about {families:.1f} independent draws of "
-            "level 0, so the error bar is itself uncertain. Use more draws, or set target_cov."
-        )
-    return tuple(found)
-
-
-def _barely_moves(level: Level) -> bool:
-    """Whether the chains hardly ever cross the level's median. Healthy ones do in about one move in seven."""
-    is_low = level.value < np.partition(level.value, level.value.size // 2, axis=None)[level.value.size // 2]
-    crossings = np.count_nonzero(is_low[:, 1:] != is_low[:, :-1])
-    return is_low.size >= 300 and np.count_nonzero(is_low) > 0.4 * is_low.size and crossings < 0.015 * is_low.size
 
 
 def _progress(first: float, reached: float, threshold: float) -> float:

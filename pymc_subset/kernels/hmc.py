@@ -9,13 +9,14 @@ import numpy as np
 
 from pymc_subset.kernels import tuning
 from pymc_subset.kernels.dynamics import Leapfrog, Rotation, at_rest, energy
-from pymc_subset.kernels.metric import Metric
+from pymc_subset.kernels.metric import Metric, MetricFollower
 from pymc_subset.kernels.noise import refresh
 from pymc_subset.kernels.target import Array, State, Stats, Target
 from pymc_subset.kernels.walls import Flight, Reject, Wall
 
 _MAX_STEPS = 200
-_DIVERGENCE = 1000.0
+_FINE_STEPS = 25
+_STEPS_AFTER_REFIT = 12
 _PILOT_CHAINS = 50
 _DENSITY_ACCEPTANCE = 0.65
 
@@ -44,8 +45,10 @@ class HamiltonianMover:
     accepted moves and reverses rejected ones, which matters when part of the momentum persists.
     """
 
-    def __init__(self, target: Target, metric: Metric, wall: Wall, schedule: Schedule) -> None:
-        self.target, self.wall, self.schedule = target, wall, schedule
+    def __init__(
+        self, target: Target, metric: Metric, wall: Wall, schedule: Schedule, follower: MetricFollower | None = None
+    ) -> None:
+        self.target, self.wall, self.schedule, self._follower = target, wall, schedule, follower
         self.dynamics: Leapfrog | Rotation
         if target.density_gradient is not None:
             self.dynamics, period = Leapfrog(target, metric), 2 * math.pi
@@ -65,11 +68,23 @@ class HamiltonianMover:
 
     def begin(self, position: Array, value: Array, rng: np.random.Generator) -> State:
         state = at_rest(self.target, position, value)
+        if self._follower is not None and (metric := self._follower.refit(position, rng)) is not None:
+            self._take_metric(metric)
         if isinstance(self.dynamics, Leapfrog):
             pilot = state.take(np.linspace(0, len(state) - 1, _PILOT_CHAINS).astype(int))
             with np.errstate(all="ignore"):
                 self._tune_leapfrog(self.dynamics, pilot, rng)
         return state
+
+    def _take_metric(self, metric: Metric) -> None:
+        self.dynamics = replace(self.dynamics, metric=metric)
+        if isinstance(self.dynamics, Leapfrog):
+            # Steps that just suit the seeds break down where the density bends beyond them, which is the way to go.
+            self.schedule = replace(self.schedule, min_steps=max(self.schedule.min_steps, _STEPS_AFTER_REFIT))
+        else:
+            self.clock.period = self.dynamics.period
+            self.clock.time = min(self.clock.time, self.clock.period / 4)
+            self._fitted_metric, self._pace = self._fitted_metric and metric, 1.0
 
     def _tune_leapfrog(self, leapfrog: Leapfrog, pilot: State, rng: np.random.Generator) -> None:
         if self.schedule.step_size is None:
@@ -98,7 +113,10 @@ class HamiltonianMover:
         if error is not None:
             stats |= {"energy_error": error, "energy_accepted": landing.passed}
         if error is not None and isinstance(self.dynamics, Leapfrog):
-            stats |= {"diverging": error > _DIVERGENCE, "step_size": step_size, "n_steps": steps}
+            with np.errstate(all="ignore"):
+                diverging = tuning.diverged(start, landing.end)
+                self._integration_error = tuning.integration_error(self.dynamics, start, landing.end, step_size)
+            stats |= {"diverging": diverging, "step_size": step_size, "n_steps": steps}
 
         previous = replace(start, momentum=-momentum) if persistence else state
         if not persistence:
@@ -130,18 +148,23 @@ class HamiltonianMover:
                 self.clock.update(rate)
 
     def _adapt_step_size(self, stats: Stats) -> int:
-        """Returns the moves left to the time's dial: also those into zero density, which no step size avoids."""
+        """Returns the moves left to the time's dial: also those that met a jump, which no step size avoids."""
         error = stats["energy_error"]
-        blocked = np.isinf(error)
+        blocked = np.isinf(error) & ~stats["diverging"]
+        # What error is left after many steps is probably due to jumps too.
+        is_fine = self.target.has_jumps or stats["n_steps"] > _FINE_STEPS
         if self.schedule.step_size is None:
-            # Counted so, blocked moves shrink the steps for good only when they are more than half of all.
-            kept = tuning.metropolis_probability(error[~blocked]).sum()
-            kept += (2 * tuning.ENERGY_ACCEPTANCE - 1) * blocked.sum()
+            if is_fine:
+                kept = tuning.metropolis_probability(self._integration_error).sum()
+            else:
+                # Counted so, blocked moves shrink the steps for good only when they are more than half of all.
+                kept = tuning.metropolis_probability(error[~blocked]).sum()
+                kept += (2 * tuning.ENERGY_ACCEPTANCE - 1) * blocked.sum()
             rate = self._energy_rate.add(kept, len(error))
             # Steps that a short flight made much smaller than they could be are no reason to grow them.
             if rate is not None and (rate < tuning.ENERGY_ACCEPTANCE or stats["step_size"] > self.step_size / 2):
                 self.step_size = tuning.next_step_size(self.step_size, rate)
-        return int(np.count_nonzero(stats["energy_accepted"] | blocked))
+        return len(error) if is_fine else int(np.count_nonzero(stats["energy_accepted"] | blocked))
 
     def _adapt_mass(self, stats: Stats, fitted: Metric) -> int:
         """Slow down the informed coordinates alone, so that a narrow mode does not hold back all the others."""

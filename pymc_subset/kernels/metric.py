@@ -8,6 +8,9 @@ import numpy as np
 
 from pymc_subset.kernels.target import Array, Target
 
+FEW_COORDINATES = 8
+"""The most whose covariance a level's seeds can tell."""
+
 
 @dataclass(frozen=True)
 class Metric:
@@ -53,20 +56,50 @@ def choose_metric(target: Target, population: Array, mass_matrix: str | Array = 
     return fit_metric(population, block, mass_matrix, target.normal_prior)
 
 
+def robust_spread(draws: Array) -> Array:
+    """Each column's standard deviation, from quantiles, so that one draw from a heavy tail cannot set it. Never 0."""
+    low, middle, high = np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
+    scale = np.where(high > low, (high - low) / 2.563, draws.std(axis=0))
+    return np.where(scale > 0, scale, 1e-3 * np.maximum(np.abs(middle), 1e-3))
+
+
+class MetricFollower:
+    """Fits the metric anew to each level's seeds, since a tail can have quite another shape than the bulk."""
+
+    def __init__(self, target: Target, population: Array, kind: str) -> None:
+        self._kind, self._normal_prior = kind, target.normal_prior and target.density_gradient is None
+        takes_all = target.density_gradient is not None and target.dim <= FEW_COORDINATES
+        self._block = np.arange(target.dim) if takes_all or target.informed is None else target.informed
+        self._shape = population[:: max(1, len(population) // 1000)]
+
+    def refit(self, seeds: Array, rng: np.random.Generator) -> Metric | None:
+        """The metric for these seeds, or None if the last one will do."""
+        block, last = self._block, self._shape - np.median(self._shape, axis=0)
+        if len(seeds) < 20 or not len(block):
+            return None
+        if len(block) <= min(FEW_COORDINATES, len(seeds) / 10):
+            # A part of the last shape stays, or seeds with few ancestors would shrink the moves that spread them.
+            self._shape = seeds[np.arange(len(last)) * len(seeds) // len(last)] + 0.3 * rng.permutation(last)
+        else:
+            growth = robust_spread(seeds) / robust_spread(last)
+            if not (growth[block] > 1.7).any():
+                return None
+            self._shape = last * np.where(growth > 1.7, growth, 1.0)
+        return fit_metric(self._shape, block, self._kind, self._normal_prior)
+
+
 def fit_metric(population: Array, block: Array, kind: str, normal_prior: bool) -> Metric:
     """Match the metric to the spread of ``population``; ``kind`` is "auto", "diag" or "dense"."""
     if not len(block):
         return Metric()
     draws = population[:, block]
     count, dim = draws.shape
-    low, middle, high = np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
-    # Quantiles and clipping keep one draw from a heavy tail from setting a scale or a correlation.
-    scale = np.where(high > low, (high - low) / 2.563, draws.std(axis=0))
-    scale = np.where(scale > 0, scale, 1e-3 * np.maximum(np.abs(middle), 1e-3))
+    scale = robust_spread(draws)
     if kind == "diag" or dim == 1 or (kind == "auto" and count < 3 * dim):
         return Metric(block, scale)
 
-    standard = (draws - middle) / scale
+    # Clipping keeps one draw from a heavy tail from setting a correlation.
+    standard = (draws - np.median(draws, axis=0)) / scale
     reach = np.sqrt((standard**2).mean(axis=1, keepdims=True))
     standard *= 4 / np.maximum(reach, 4)
     covariance = np.cov(standard, rowvar=False) + (1e-12 if count > dim + 1 else 0.1) * np.eye(dim)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_subset.kernels.baselines import ConditionalSampler, UniformWalk
 from pymc_subset.kernels.hmc import HamiltonianMover, Schedule
-from pymc_subset.kernels.metric import Metric, choose_metric
+from pymc_subset.kernels.metric import Metric, MetricFollower, choose_metric
 from pymc_subset.kernels.target import Array, Mover, Target
 from pymc_subset.kernels.walls import Bounce, FlatBounce, Reject, Wall
 
@@ -100,7 +100,9 @@ class _Hamiltonian(Kernel):
     ) -> HamiltonianMover:
         mass = self.mass_matrix if isinstance(self.mass_matrix, str) else np.array(self.mass_matrix)
         schedule = Schedule(window, min_steps, self.trajectory_time, self.adapt, self.step_size, self.persistence)
-        return HamiltonianMover(target, choose_metric(target, population, mass), wall, schedule)
+        follows = isinstance(mass, str) and self.adapt and self.step_size is None and not target.is_standard_normal
+        follower = MetricFollower(target, population, self.mass_matrix) if follows else None
+        return HamiltonianMover(target, choose_metric(target, population, mass), wall, schedule, follower)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -119,9 +121,9 @@ class RSHMC(_Hamiltonian):
     step_size : float, optional
         The leapfrog step, tuned by default. It is a time, so its scale depends on ``mass_matrix``.
     mass_matrix : {"auto", "diag", "dense"} or array
-        Outside standard normal space: fitted to level 0 ("auto" is dense if the draws show correlation), or
-        given as a diagonal or a matrix over the unconstrained values, in the order of ``model.free_RVs``. A
-        good one is near the inverse of their covariance.
+        Outside standard normal space: fitted to the draws ("auto" is dense if they show correlation), at each
+        level unless ``adapt`` is False or ``step_size`` is set. Or given as a diagonal or a matrix over the
+        unconstrained values, in the order of ``model.free_RVs``. A good one is near the inverse of their covariance.
     """
 
     def _mover(self, target: Target, population: Array) -> HamiltonianMover:

@@ -34,6 +34,8 @@ class Target:
         Indices of the coordinates that ``log_density`` shapes. The others are independent standard normals.
     normal_prior
         Whether the density of the informed coordinates is a standard normal times a likelihood.
+    has_jumps
+        Whether the density is known to jump, as it does between the values of a discrete variable.
     """
 
     dim: int
@@ -44,6 +46,7 @@ class Target:
     density_gradient: Callable[[Array], tuple[Array, Array]] | None = None
     informed: Array | None = None
     normal_prior: bool = False
+    has_jumps: bool = False
 
     @property
     def is_standard_normal(self) -> bool:

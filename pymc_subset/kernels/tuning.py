@@ -14,6 +14,7 @@ from pymc_subset.kernels.target import Array, State
 ENERGY_ACCEPTANCE = 0.93
 _MOVES_PER_UPDATE = 20
 _U_TURN_STEPS = 100
+_DIVERGENCE = 1000.0
 
 
 class PooledRate:
@@ -63,13 +64,30 @@ def next_step_size(step_size: float, acceptance: float) -> float:
     return step_size * math.exp(min(max(1.5 * (acceptance - ENERGY_ACCEPTANCE), -0.7), 0.2))
 
 
+def integration_error(leapfrog: Leapfrog, start: State, end: State, step_size: float) -> Array:
+    """The part of the energy error that smaller steps are sure to remove.
+
+    It is the difference of the squared forces at the two ends. For a normal density that is the whole error, and
+    unlike the whole it does not see where the density jumps.
+    """
+    first, last = (np.square(leapfrog.metric.force(each.gradient)).sum(axis=1) for each in (start, end))
+    return np.where(diverged(start, end), np.inf, np.nan_to_num(step_size**2 / 8 * (last - first)))
+
+
+def diverged(start: State, end: State) -> Array:
+    """The flights that broke down. One that only left the support ends with an ordinary momentum."""
+    error, gain = energy(end) - energy(start), (np.square(end.momentum) - np.square(start.momentum)).sum(axis=1)
+    return (error > _DIVERGENCE) & ~(np.isinf(error) & (gain < _DIVERGENCE))
+
+
 def find_step_size(leapfrog: Leapfrog, state: State, step_size: float, rng: np.random.Generator) -> float:
     """Halve or double ``step_size`` to the largest at which short trial flights keep their energy."""
     state = replace(state, momentum=rng.standard_normal(state.position.shape))
     before = energy(state)
 
     def holds(size: float) -> bool:
-        after = energy(leapfrog.flow(state, size, 3))
+        end = leapfrog.flow(state, size, 3)
+        after = before + integration_error(leapfrog, state, end, size) if leapfrog.target.has_jumps else energy(end)
         # Flights into a region of zero density say nothing of accuracy, unless most of them end there.
         finite = np.isfinite(after)
         if finite.mean() < 0.5:

@@ -12,6 +12,7 @@ from pymc_subset.kernels.target import Array, Target
 from pymc_subset.model.batching import Batched, Data
 from pymc_subset.model.events import component_scales
 from pymc_subset.model.problem import Problem
+from pymc_subset.model.structure import is_discrete
 from pymc_subset.simulators import Session
 
 _SHOWN_POINTS = 3
@@ -45,12 +46,12 @@ class Calls:
     def spent(self) -> int:
         return self.n_evals + self.n_grad_evals
 
-    def target(self, leapfrog: bool, limit_gradient: bool) -> Target:
-        """The target, with the gradients asked for where they exist."""
+    def target(self, leapfrog: bool, limit_gradient: bool, bounces: bool = False) -> Target:
+        """The target, with the gradients asked for where they exist. Only ``bounces`` care whether it is affine."""
         problem, space = self.problem, self.space
         slope = self.limit_gradient if limit_gradient and problem.limit_gradient is not None else None
         if not problem.has_density:
-            return Target(space.dim, self.limit_state, slope, slope is not None and problem.is_affine)
+            return Target(space.dim, self.limit_state, slope, bounces and slope is not None and problem.is_affine)
         return Target(
             space.dim,
             self.limit_state,
@@ -59,6 +60,7 @@ class Calls:
             density_gradient=self.density_gradient if leapfrog and problem.density_gradient is not None else None,
             informed=space.indices(space.shaped),
             normal_prior=not space.raw,
+            has_jumps=any(map(is_discrete, space.shaped)),
         )
 
     def evaluate(self, function: Batched, position: Array) -> list[Array]:

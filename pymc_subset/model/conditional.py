@@ -65,6 +65,7 @@ class Conditional:
             part(whole.limit_gradient, lambda slope: slope[:, self._columns]),
             log_density=part(whole.log_density),
             density_gradient=part(whole.density_gradient, lambda both: (both[0], both[1][:, self._columns])),
+            has_jumps=any(map(is_discrete, self._own)),
         )
 
     def _embed(self, position: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pytensor.graph.basic import Variable
 from pymc_subset.estimation.levels import Start
 from pymc_subset.estimation.mcmc import Walkers, decorrelate, drift
 from pymc_subset.kernels.target import Array, Target
+from pymc_subset.model.batching import data_in
 from pymc_subset.model.calls import Calls
 from pymc_subset.model.forward import Forward
 from pymc_subset.model.shapes import value_of
@@ -43,25 +44,32 @@ def posterior_of(draws: Any) -> xr.Dataset:
         posterior = draws.to_dataset()
     if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
         raise ValueError("The draws given as start have no `posterior` group with chain and draw dimensions.")
+    if not posterior.sizes["chain"] * posterior.sizes["draw"]:
+        raise ValueError("The `posterior` group given as start holds no draws.")
     return posterior
 
 
 def check_same_data(draws: Any, structure: Structure) -> None:
-    """Refuse draws that record other observations than the model has now."""
-    recorded = _group(draws, "observed_data")
-    if recorded is None:
-        return
+    """Refuse draws that record other observations or predictors than the model has now."""
     observed = {rv.name: data for rv, data in structure.observed.items()}
-    stale = [name for name in observed if name not in recorded]
-    for name, then in recorded.data_vars.items():
-        now = value_of(observed[name]) if name in observed else None
-        if now is None or now.size != then.size or not np.allclose(now.ravel(), then.values.ravel(), 1e-6, 0):
-            stale.append(name)
+    recorded, constants = _group(draws, "observed_data"), _group(draws, "constant_data")
+    stale = []
+    if recorded is not None:
+        stale += [name for name in observed if name not in recorded]
+        stale += [name for name in recorded if name not in observed or _differs(observed[name], recorded[name])]
+    if constants is not None:
+        read = [each for each in data_in(structure.evidence) if each.name in constants]
+        stale += [each.name for each in read if _differs(each, constants[each.name])]
     if stale:
         raise ValueError(
             f"The draws were made with other data than the model has for {', '.join(map(repr, stale))}. The levels "
             "move on the model's own posterior, so keep its observations in it and sample again, or leave start out."
         )
+
+
+def _differs(data: Variable, then: xr.DataArray) -> bool:
+    now = value_of(data)
+    return now.size != then.size or not np.allclose(now.ravel(), then.values.ravel(), 1e-6, 0, equal_nan=True)
 
 
 def read_values(posterior: xr.Dataset, wanted: frozenset[Variable], structure: Structure) -> dict[Variable, Array]:
@@ -164,6 +172,8 @@ class DrawsStart:
         self._values, self._diagnosis, self._thin = values, diagnosis, thin or 1
         self._forward, self._calls, self._target = forward, calls, target
         self._chains, self._length = next(iter(values.values())).shape[:2]
+        if self._thin >= max(self._length, 2):
+            raise ValueError(f"thin={thin} leaves one draw of each chain of {self._length}. Lower it, or leave it out.")
         self._is_used = False
 
     def _pick(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -179,7 +189,7 @@ class DrawsStart:
         return rows.reshape(chains, len(picked), -1), family
 
     def check(self, rng: np.random.Generator) -> None:
-        """Refuse draws that do not follow the model's density, unless they are already known to be poor."""
+        """Refuse draws that do not follow the model's density, or warn if they are already known to be poor."""
         rows = self._pick(_CHECKED_DRAWS, rng)[0].reshape(-1, self._target.dim)
         space = self._calls.space
         if outside := [rv for rv in space.raw if not np.isfinite(rows[:, space.columns[rv]]).all()]:
@@ -189,14 +199,19 @@ class DrawsStart:
                 f"This model gives zero density to some of the draws of {names(self._values)}. They were made for "
                 "another model or other data; sample this one again, or leave start out."
             )
-        if not self._diagnosis.warnings:
-            moved = space.indices(space.shaped)[drift(self._target, rows, self._diagnosis.effective, rng)]
-            if off := [rv for rv in self._values if np.isin(moved, space.indices(frozenset([rv]))).any()]:
-                raise ValueError(
-                    f"The draws of {names(off)} do not follow this model's posterior: moves that keep it invariant "
-                    "shift them. They are approximate, or were made with other priors, data or Potentials. Sample "
-                    "this model again, or leave start out."
-                )
+        effective = min(self._diagnosis.effective, self._chains * math.ceil(self._length / self._thin))
+        moved = space.indices(space.shaped)[drift(self._target, rows, effective, rng)]
+        # An angle's coordinate is free to wander through whole turns.
+        straight = [rv for rv in self._values if "Circular" not in type(space.structure.transforms.get(rv)).__name__]
+        if off := [rv for rv in straight if np.isin(moved, space.indices(frozenset([rv]))).any()]:
+            message = (
+                f"The draws of {names(off)} do not follow this model's posterior: moves that keep it invariant "
+                "shift them. They are approximate, or were made with other priors, data or Potentials. Sample "
+                "this model again, or leave start out."
+            )
+            if not self._diagnosis.warnings:
+                raise ValueError(message)
+            self._diagnosis = replace(self._diagnosis, warnings=(message, *self._diagnosis.warnings))
 
     def __call__(self, count: int, rng: np.random.Generator) -> Start:
         position, family = self._pick(count, rng)

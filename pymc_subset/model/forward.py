@@ -72,9 +72,11 @@ class Forward:
                 block = np.nan_to_num(centre, posinf=0, neginf=0) + rng.uniform(-jitter, jitter, centre.shape)
                 values[rv] = self._call("decode", rv, data, count, [*parents, block])
             else:
-                if rv not in values:
+                if is_drawn := rv not in values:
                     values[rv] = self._draw_one(rv, count, parents, data, rng)
                 block = self._call("encode", rv, data, count, [*parents, values[rv]])
+                if is_drawn and np.isinf(block).any() and (finite := block[np.isfinite(block)]).size:
+                    block = block.clip(finite.min(), finite.max())  # a draw was rounded onto the end of its support
                 if is_discrete(rv):
                     block = block + rng.uniform(-0.499999, 0.499999, block.shape)
             position[:, space.columns[rv]] = block.reshape(count, -1)

@@ -12,7 +12,8 @@ from pytensor.graph.basic import Variable
 from pymc_subset.estimation.bus import UnreachablePosterior, bus_start
 from pymc_subset.estimation.levels import Start, independent_start
 from pymc_subset.estimation.mcmc import CHAINS, HmcStart
-from pymc_subset.kernels.settings import Kernel
+from pymc_subset.estimation.modes import Mode, missed_mode
+from pymc_subset.kernels.settings import BBHMC, Kernel
 from pymc_subset.kernels.target import Array, Target
 from pymc_subset.model import draws
 from pymc_subset.model.batching import Data
@@ -28,6 +29,12 @@ Variables = frozenset[Variable]
 
 # Up to this many informed values, BUS is as quick as HMC, and safer where there are several modes.
 _FEW_INFORMED = 4
+# The log-odds at which the lesser of two modes is left out.
+_DECISIVE = 8.0
+_MISSED_MODE = (
+    "The posterior has another mode, nearer to the data, that level 0 missed, so pf may be far off. The data "
+    "conflict with the prior: widen it."
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,14 @@ class Plan:
     @property
     def space(self) -> str:
         return "model" if self.calls.space.raw else "normal"
+
+    @property
+    def most_moves(self) -> int:
+        """Data can make the chains slow, and then a draw gets more moves: fewer if they cost a solver's time."""
+        problem = self.calls.problem
+        if not problem.structure.informed:
+            return 1
+        return 4 if problem.limit_solvers or problem.density_solvers else 10
 
 
 @dataclass(frozen=True)
@@ -88,7 +103,8 @@ class Planner:
         calls = Calls(problem, self.data, self.session, self.on_invalid, self.budget)
         # Leapfrog would call a solver in the likelihood, and its gradient, many times a move.
         leapfrog = leapfrog and self.space != "normal" and (self.space == "model" or not problem.density_solvers)
-        target = calls.target(leapfrog, self.wants_gradient)
+        bounces = isinstance(self.kernel, BBHMC)
+        target = calls.target(leapfrog, self.wants_gradient or bounces, bounces)
         self.kernel._check(target)
         return calls, target, forward
 
@@ -105,30 +121,43 @@ class Planner:
         if structure.unmappable:
             return self._hmc(None)
         if self.space == "normal" or self._smooth(conditioned) != conditioned:
-            return self._bus()
+            return self._bus(may_switch=True)
         normal = self.question.problem(frozenset())[0]
         if len(normal.space.indices(conditioned)) <= _FEW_INFORMED or normal.density_solvers:
             try:
-                return self._bus()
+                return self._bus(may_switch=True)
             except UnreachablePosterior:
                 if normal.density_solvers:
                     raise
                 return self._hmc(None)
         try:
             if self.question.problem(conditioned)[0].density_gradient is None:
-                return self._bus()
+                return self._bus(may_switch=True)
             plan = self._hmc(None)
         except ValueError:
-            return self._bus()
+            return self._bus(may_switch=True)
         assert isinstance(plan.draw_start, HmcStart)
-        return self._bus() if plan.draw_start.warnings else plan
+        return self._bus(may_switch=True) if plan.draw_start.warnings else plan
 
     def _hmc(self, thin: int | None) -> Plan:
         calls, target, forward = self._open(frozenset() if self.space == "normal" else self._smooth(self._conditioned))
         initial = possible_points(forward, calls, CHAINS, self.rng)
-        return Plan(calls, target, HmcStart.prepare(target, initial, thin, self.rng), "hmc")
+        chains = HmcStart.prepare(target, initial, thin, self.rng)
+        mode = self._missed_mode(calls, target, chains.population, None)
+        if mode is not None and mode.log_odds > _DECISIVE:
+            chains = HmcStart.prepare(target, mode.draws, thin, self.rng)
+        elif mode is not None:
+            chains.warnings += (_MISSED_MODE,)
+        return Plan(calls, target, chains, "hmc")
 
-    def _bus(self) -> Plan:
+    def _missed_mode(self, calls: Calls, target: Target, rows: Array, log_evidence: float | None) -> Mode | None:
+        if calls.problem.density_solvers or not self.question.structure.informed:
+            return None
+        mode = missed_mode(target, calls.log_likelihood, rows, log_evidence, self.rng)
+        return mode if mode is not None and mode.log_odds > -_DECISIVE else None
+
+    def _bus(self, may_switch: bool = False) -> Plan:
+        """``may_switch`` allows another start if BUS is seen to have missed the main mode."""
         structure = self.question.structure
         if not structure.informed:
             raise ValueError("start='bus' updates a prior with data, and there are none here. Leave start out.")
@@ -136,14 +165,27 @@ class Planner:
             raise ValueError(
                 f"start='bus' needs a normal space. {structure.why_unmappable()} Use start='hmc' or 'nuts'."
             )
-        calls, target, forward = self._open(frozenset(), leapfrog=self.space == "model")
+        is_smooth = not any(map(is_discrete, structure.informed))
+        calls, target, forward = self._open(frozenset(), leapfrog=is_smooth or self.space == "model")
         normal = calls
         if calls.space.raw:
             normal = Calls(self.question.problem(frozenset())[0], self.data, self.session, self.on_invalid)
         prior, is_cheap = normal.target(False, False), not normal.problem.density_solvers
 
+        first = bus_start(prior, normal.log_likelihood, int(min(self.draws, self.budget)), is_cheap, self.rng)
+        if (mode := self._missed_mode(normal, prior, first.rows, first.log_evidence)) is not None:
+            if mode.log_odds > _DECISIVE and may_switch and normal is calls:
+                return Plan(calls, target, HmcStart.prepare(target, mode.draws, None, self.rng), "hmc")
+            if mode.log_odds > _DECISIVE:
+                raise UnreachablePosterior(
+                    "BUS settled in a minor mode of the posterior: the data are too far from the prior. Check the "
+                    "priors, or use start='hmc'."
+                )
+            first = replace(first, warnings=(*first.warnings, _MISSED_MODE))
+        ready = [first]
+
         def draw(count: int, rng: np.random.Generator) -> Start:
-            start = bus_start(prior, normal.log_likelihood, count, is_cheap, rng)
+            start = ready.pop() if ready else bus_start(prior, normal.log_likelihood, count, is_cheap, rng)
             if normal is calls:
                 return start
             values = normal.variables(start.rows)
@@ -152,8 +194,7 @@ class Planner:
                 rows[:, calls.space.columns[rv]] = start.rows[:, normal.space.columns[rv]]
             return replace(start, position=rows.reshape(*start.family.shape, -1), population=None)
 
-        ready = [draw(int(min(self.draws, self.budget)), self.rng)]
-        return Plan(calls, target, lambda count, rng: ready.pop() if ready else draw(count, rng), "bus")
+        return Plan(calls, target, draw, "bus")
 
     def _nuts(self, thin: int | None) -> Plan:
         self._refuse_normal_space("start='nuts'")

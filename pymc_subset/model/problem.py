@@ -11,7 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_subset.model.batching import Batched, gradient, is_affine, simplify
+from pymc_subset.model.batching import Batched, gradient, is_affine, is_ragged, simplify
 from pymc_subset.model.events import without_ties
 from pymc_subset.model.limit import Limit
 from pymc_subset.model.space import Space
@@ -124,7 +124,9 @@ class Problem:
         structure, called = self.structure, {*self.limit_solvers, *self.density_solvers}
         graphs = {rv.name: structure.symbols[rv] for rv in structure.free}
         for each, graph in zip(structure.deterministics, structure.over_symbols(structure.deterministics), strict=True):
-            if not strangers([graph]) and called.issuperset(_solvers(graph)):
+            # Draws whose lengths differ fit in no array.
+            is_uneven = None in graph.type.shape and is_ragged([graph], list(structure.symbols.values()))
+            if not (strangers([graph]) or is_uneven) and called.issuperset(_solvers(graph)):
                 graphs[each.name] = as_tensor(graph)
         return list(graphs), Batched(self.space.blocks, simplify(self.space.express(list(graphs.values()))))
 

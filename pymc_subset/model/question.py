@@ -30,11 +30,17 @@ class Question:
         ignore_data: bool,
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
-        root = find_model(model)
-        self.compile_kwargs = compile_kwargs
+        self._model, self._ignore_data, self.compile_kwargs = find_model(model), ignore_data, compile_kwargs
         self._limit_state = find_limit_state(limit_state, threshold, model)
-        self.structure = structure = Structure(root, ignore_data)
+        self._read_model()
+
+    def _read_model(self) -> None:
+        root = self._model
+        self._evidence = [*root.observed_RVs, *root.potentials]
+        self.structure = structure = Structure(root, self._ignore_data)
         self.limit = read_limit(self._limit_state, structure)
+        for name in ("solvers", "undrawable"):
+            vars(self).pop(name, None)
         graphs = [self._limit_state, *root.basic_RVs, *root.potentials, *structure.deterministics]
         self._shared = data_in([*graphs, *structure.observed.values()])
         # Integers that a prior reads, and the lengths of dims, may be sizes.
@@ -47,12 +53,19 @@ class Question:
         return [np.shape(data[each]) for each in self._shared] + [data[each].tobytes() for each in self._sizes]
 
     def snapshot(self) -> Data:
-        """A copy of the data as they are now."""
+        """A copy of the data as they are now. Observations and Potentials that were added since count too."""
+        if len(self._evidence) != len(self._model.observed_RVs) + len(self._model.potentials):
+            self._read_model()
         data = {each: each.get_value(borrow=False) for each in self._shared}
         if (signature := self._sign(data)) != self._signature:
             structure = self.structure.refreshed()
             self.structure, self.limit = structure, read_limit(self._limit_state, structure)
             self._signature, self._problems = signature, {}
+        for each in data_in(
+            [self.structure.observed[rv] for rv in self.structure.evidence if rv in self.structure.observed]
+        ):
+            if np.isnan(data[each]).any():
+                raise ValueError(f"The observations in {each.name!r} hold NaN. Leave the missing ones out.")
         return data
 
     def problem(self, raw: frozenset[Variable]) -> tuple[Problem, Forward]:

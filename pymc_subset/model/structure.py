@@ -15,6 +15,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_subset.model.batching import data_in
 from pymc_subset.model.maps import NoNormalMap, from_normals
 from pymc_subset.model.shapes import has_named_dims, is_random, lower_random, shape_of, substitute
 
@@ -49,7 +50,7 @@ def names(variables: Iterable[Variable]) -> str:
 
 
 class Structure:
-    """A model's variables as they are now. Variables added to the model later play no part.
+    """A model's variables as they are now.
 
     Every graph is handed out over ``symbols``, a plain input for the value of each free variable, so that a
     space can put its own expression in the place of each. An observed variable stands for its data.
@@ -83,6 +84,13 @@ class Structure:
         self._stand_ins = {rv: like(symbol, rv) for rv, symbol in self.symbols.items()}
         self._stand_ins |= {rv: data.astype(rv.dtype) for rv, data in self.observed.items()}
         self._maps: dict[Variable, NormalMap | str] = {}
+        for rv in self.evidence:
+            if rv in self.observed and not _fits_its_data(rv, shape := shape_of(self.observed[rv])):
+                raise ValueError(
+                    f"The parameters of {rv.name!r} no longer match its observations, of shape {shape}. The "
+                    "likelihood is part of every run, so keep its predictors as they were in the fit, and put "
+                    "those of a new case in a second pm.Data."
+                )
 
     def _place(self, rv: Variable) -> None:
         if rv not in self.free:
@@ -174,6 +182,18 @@ class Structure:
 def strangers(outputs: Sequence[Variable]) -> list[Variable]:
     """The random variables left in a graph over symbols: those that are not the model's."""
     return [node.outputs[-1] for node in toposort(outputs) if is_random(node)]
+
+
+def _fits_its_data(rv: Variable, shape: tuple[int, ...]) -> bool:
+    """False if `pm.set_data` has resized a parameter alone. NumPy would stretch one of length 1 without a word."""
+    if has_named_dims(rv.owner) or not hasattr(rv.owner.op, "dist_params") or rv.owner.op.ndim_supp:
+        return True
+    for parameter, core in zip(rv.owner.op.dist_params(rv.owner), rv.owner.op.ndims_params, strict=True):
+        if not core and data_in([parameter]):
+            axes = zip(parameter.type.shape[::-1], shape_of(parameter)[::-1], shape[::-1], strict=False)
+            if any(declared != 1 and actual != wanted for declared, actual, wanted in axes):
+                return False
+    return True
 
 
 def _refuse_shared_strangers(variables: set[Variable]) -> None:

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 
 from pymc_subset.kernels.target import Array
-from pymc_subset.model.batching.graphs import data_in, specialize
+from pymc_subset.model.batching.graphs import data_in, is_ragged, specialize
 from pymc_subset.model.batching.program import Program
 from pymc_subset.model.shapes import substitute
 from pymc_subset.simulators import solvers_in, wrap_black_boxes
@@ -45,7 +45,9 @@ class Batched:
         self._shared = data_in(outputs)
         self._ndims = [each.ndim for each in outputs]
         fixed = [each.type(each.name) for each in self._shared]
-        batches, outputs = vectorize(inputs, substitute(outputs, dict(zip(self._shared, fixed, strict=True))))
+        outputs = substitute(outputs, dict(zip(self._shared, fixed, strict=True)))
+        self._is_ragged = is_ragged(outputs, inputs)
+        batches, outputs = (list(inputs), wrap_black_boxes(outputs)) if self._is_ragged else vectorize(inputs, outputs)
         self._program = self._compiled = None
         if compile_kwargs:
             options = {"on_unused_input": "ignore", **compile_kwargs}
@@ -58,7 +60,19 @@ class Batched:
     def bind(self, data: Data) -> Callable[..., list[Array]]:
         """The function at these data. Its outputs may be views of its inputs."""
         fixed = [data[each] for each in self._shared]
-        return partial(self._call, self._program.prepare(fixed) if self._program else fixed)
+        prepared = self._program.prepare(fixed) if self._program else fixed
+        return partial(self._call_each if self._is_ragged else self._call, prepared)
+
+    def _run(self, prepared: list[Any], inputs: Sequence[Array]) -> list[Array]:
+        if self._program:
+            return self._program.run(prepared, inputs)
+        assert self._compiled is not None
+        with np.errstate(all="ignore"):
+            return self._compiled(*inputs, *prepared)
+
+    def _call_each(self, prepared: list[Any], *inputs: Array) -> list[Array]:
+        points = [self._run(prepared, [each[row, ...] for each in inputs]) for row in range(len(inputs[0]))]
+        return [np.stack(parts) for parts in zip(*points, strict=True)]
 
     def _call(self, prepared: list[Any], *inputs: Array) -> list[Array]:
         count = len(inputs[0])
@@ -70,12 +84,7 @@ class Batched:
             starts = range(0, count, self._rows)
             parts = [self._call(prepared, *(each[at : at + self._rows] for each in inputs)) for at in starts]
             return [np.concatenate(part) for part in zip(*parts, strict=True)]
-        if self._program:
-            outputs = self._program.run(prepared, inputs)
-        else:
-            assert self._compiled is not None
-            with np.errstate(all="ignore"):
-                outputs = self._compiled(*inputs, *prepared)
+        outputs = self._run(prepared, inputs)
         for index, (output, ndim) in enumerate(zip(outputs, self._ndims, strict=True)):
             if output.ndim == ndim or len(output) != count:
                 outputs[index] = np.broadcast_to(output, (count, *output.shape[output.ndim - ndim :]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
@@ -14,11 +15,12 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.features import Feature
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.basic import GraphRewriter, in2out
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_subset.model.shapes import has_named_dims, inline
 
@@ -81,11 +83,16 @@ class _Patience(Feature):
             raise _Endless
 
 
+@cache
+def _rewriter(tags: tuple[str, ...]) -> GraphRewriter:
+    return optdb.query(RewriteDatabaseQuery(include=tags, exclude=_FOR_COMPILERS + _TOO_SLOW))
+
+
 def _rewritten(outputs: Sequence[Variable], *tags: str) -> list[Variable]:
     graph = _copy(outputs)
     graph.attach_feature(_Patience(len(graph.apply_nodes)))
     try:
-        optdb.query(RewriteDatabaseQuery(include=tags, exclude=_FOR_COMPILERS + _TOO_SLOW)).rewrite(graph)
+        _rewriter(tags).rewrite(graph)
     except _Endless:
         return list(outputs)
     return list(graph.outputs)
@@ -118,6 +125,38 @@ def gradient(output: Variable, inputs: Sequence[Variable]) -> list[Variable] | N
         return pt.grad(output, list(inputs), disconnected_inputs="ignore", return_disconnected="zero")
     except (NullTypeGradError, NotImplementedError, MethodNotDefined):
         return None
+
+
+# The inputs whose values set the shape of an Op's output.
+_SHAPING = {
+    **dict.fromkeys(("Nonzero", "Unique", "ARange", "Eye", "Tri", "AllocEmpty"), slice(None)),
+    **dict.fromkeys(("Alloc", "Reshape", "Repeat", "Split"), slice(1, None)),
+    "Scan": slice(1),
+}
+
+
+def is_ragged(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> bool:
+    """Whether some array's shape depends on the inputs' values, as in ``x[:count]``, which rules out batching."""
+    varying = set(inputs)
+    for node in toposort(outputs):
+        op = getattr(node.op, "core_op", node.op)
+        kind = type(op).__name__
+        if varying.isdisjoint(node.inputs) or kind in ("Shape", "Shape_i"):
+            continue
+        shaping = node.inputs[_SHAPING.get(kind, slice(0))]
+        if kind == "Scan" and op.info.as_while:
+            return True
+        if kind in ("Subtensor", "AdvancedSubtensor") and any(
+            isinstance(each, slice) for each in getattr(op, "idx_list", ())
+        ):
+            indices = indices_from_subtensor(node.inputs[1:], op.idx_list)
+            shaping = [end for each in indices if isinstance(each, slice) for end in (each.start, each.stop, each.step)]
+        if kind == "AdvancedSubtensor":
+            shaping += [each for each in node.inputs[1:] if getattr(each, "dtype", None) == "bool"]
+        if not varying.isdisjoint(shaping):
+            return True
+        varying.update(node.outputs)
+    return False
 
 
 # The inputs in which each Op is linear, all at once. Products are linear in one input at a time.
