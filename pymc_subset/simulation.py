@@ -186,6 +186,8 @@ class SubsetSimulation:
     def _result(self, estimate: Estimate, plan: Plan) -> SubsetResult:
         calls = plan.calls
         notes = (*estimate.warnings, *calls.warnings(), *unseen_state_warnings(calls, estimate))
+        if plan.other_mode is not None:
+            notes += plan.other_mode.warnings(estimate.probability.value)
         return build_result(
             replace(estimate, warnings=notes),
             ModelReadout(calls),

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_subset.estimation.estimate import Task
 from pymc_subset.estimation.levels import independent_start
-from pymc_subset.estimation.mcmc import Walkers, warm_up
+from pymc_subset.estimation.starts.mcmc import Walkers, warm_up
 from pymc_subset.estimation.subset import run_subset
 from pymc_subset.kernels.dynamics import at_rest
 from pymc_subset.kernels.settings import BBHMC, RSHMC, Kernel, check_choice, check_kernel

@@ -1,6 +1,5 @@
 """The NumPy evaluation of a batched graph agrees with PyTensor's own, point by point."""
 
-
 import numpy as np
 import pymc as pm
 import pytensor

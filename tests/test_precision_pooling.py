@@ -11,10 +11,9 @@ from exactness import assert_right, runs
 from scipy import stats
 
 import pymc_subset as pms
-from pymc_subset.estimation import campaign
 from pymc_subset.estimation.estimate import Task
 from pymc_subset.estimation.levels import independent_start
-from pymc_subset.estimation.precision import run_to_precision
+from pymc_subset.estimation.precision import campaign, run_to_precision
 from pymc_subset.kernels.target import Target
 
 sf = stats.norm.sf

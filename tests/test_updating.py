@@ -57,6 +57,13 @@ def test_bus_refuses_to_answer_from_a_minor_mode():
         pms.SubsetSimulation(MODELS["data_far_from_the_prior"]()[0]).run(start="bus", **QUIET)
 
 
+def test_a_light_mode_that_could_change_pf_gives_a_warning():
+    with pm.Model() as model:
+        MODELS["data_far_from_the_prior"]()
+        (result,) = runs(pms.SubsetSimulation(pm.Normal("load") + 9 + 0 * model["mean"], draws=300), 1)
+    assert any("second mode" in each for each in result.warnings)
+
+
 def test_a_rare_state_that_the_data_allow_gives_a_warning():
     with pm.Model():
         damaged = pm.Bernoulli("damaged", 1e-6)

@@ -100,8 +100,10 @@ class _Hamiltonian(Kernel):
     ) -> HamiltonianMover:
         mass = self.mass_matrix if isinstance(self.mass_matrix, str) else np.array(self.mass_matrix)
         schedule = Schedule(window, min_steps, self.trajectory_time, self.adapt, self.step_size, self.persistence)
-        follows = isinstance(mass, str) and self.adapt and self.step_size is None and not target.is_standard_normal
-        follower = MetricFollower(target, population, self.mass_matrix) if follows else None
+        is_free = isinstance(mass, str) and self.adapt and self.step_size is None and not target.is_standard_normal
+        # A metric that follows the levels makes longer flights, which would add to the bias of the printed bounce.
+        is_exact = not isinstance(wall, Bounce) or wall.reversible
+        follower = MetricFollower(target, population, self.mass_matrix) if is_free and is_exact else None
         return HamiltonianMover(target, choose_metric(target, population, mass), wall, schedule, follower)
 
 
@@ -143,7 +145,8 @@ class BBHMC(_Hamiltonian):
         and costs no extra calls. "newton" needs its gradient. "auto" takes the first of the three that applies.
     reversible : bool
         Reject bounces that have no reverse move, which makes the kernel exact. False is the algorithm as the
-        paper prints it: fewer calls, and biased where the wall is not convex. Analytic bounces are always exact.
+        paper prints it: fewer calls, the mass matrix of level 0 throughout, and a bias where the wall is not
+        convex. Analytic bounces are always exact.
     """
 
     hit: Literal["auto", "analytic", "newton", "secant"] = "auto"

@@ -12,7 +12,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_subset.estimation.levels import Start
-from pymc_subset.estimation.mcmc import Walkers, decorrelate, drift
+from pymc_subset.estimation.starts.mcmc import Walkers, decorrelate, drift
 from pymc_subset.kernels.target import Array, Target
 from pymc_subset.model.batching import data_in
 from pymc_subset.model.calls import Calls

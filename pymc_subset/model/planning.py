@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_subset.estimation.bus import UnreachablePosterior, bus_start
 from pymc_subset.estimation.levels import Start, independent_start
-from pymc_subset.estimation.mcmc import CHAINS, HmcStart
-from pymc_subset.estimation.modes import Mode, missed_mode
+from pymc_subset.estimation.starts.bus import UnreachablePosterior, bus_start
+from pymc_subset.estimation.starts.mcmc import CHAINS, HmcStart
+from pymc_subset.estimation.starts.modes import Mode, missed_mode
 from pymc_subset.kernels.settings import BBHMC, Kernel
 from pymc_subset.kernels.target import Array, Target
 from pymc_subset.model import draws
@@ -29,12 +29,6 @@ Variables = frozenset[Variable]
 
 # Up to this many informed values, BUS is as quick as HMC, and safer where there are several modes.
 _FEW_INFORMED = 4
-# The log-odds at which the lesser of two modes is left out.
-_DECISIVE = 8.0
-_MISSED_MODE = (
-    "The posterior has another mode, nearer to the data, that level 0 missed, so pf may be far off. The data "
-    "conflict with the prior: widen it."
-)
 
 
 @dataclass(frozen=True)
@@ -43,6 +37,8 @@ class Plan:
     target: Target
     draw_start: DrawStart
     start: str
+    other_mode: Mode | None = None
+    """If the posterior was seen to have two modes far apart: level 0 covers only the heavier."""
 
     @property
     def space(self) -> str:
@@ -144,17 +140,14 @@ class Planner:
         initial = possible_points(forward, calls, CHAINS, self.rng)
         chains = HmcStart.prepare(target, initial, thin, self.rng)
         mode = self._missed_mode(calls, target, chains.population, None)
-        if mode is not None and mode.log_odds > _DECISIVE:
+        if mode is not None and mode.log_odds > 0:
             chains = HmcStart.prepare(target, mode.draws, thin, self.rng)
-        elif mode is not None:
-            chains.warnings += (_MISSED_MODE,)
-        return Plan(calls, target, chains, "hmc")
+        return Plan(calls, target, chains, "hmc", mode)
 
     def _missed_mode(self, calls: Calls, target: Target, rows: Array, log_evidence: float | None) -> Mode | None:
         if calls.problem.density_solvers or not self.question.structure.informed:
             return None
-        mode = missed_mode(target, calls.log_likelihood, rows, log_evidence, self.rng)
-        return mode if mode is not None and mode.log_odds > -_DECISIVE else None
+        return missed_mode(target, calls.log_likelihood, rows, log_evidence, self.rng)
 
     def _bus(self, may_switch: bool = False) -> Plan:
         """``may_switch`` allows another start if BUS is seen to have missed the main mode."""
@@ -173,15 +166,14 @@ class Planner:
         prior, is_cheap = normal.target(False, False), not normal.problem.density_solvers
 
         first = bus_start(prior, normal.log_likelihood, int(min(self.draws, self.budget)), is_cheap, self.rng)
-        if (mode := self._missed_mode(normal, prior, first.rows, first.log_evidence)) is not None:
-            if mode.log_odds > _DECISIVE and may_switch and normal is calls:
-                return Plan(calls, target, HmcStart.prepare(target, mode.draws, None, self.rng), "hmc")
-            if mode.log_odds > _DECISIVE:
-                raise UnreachablePosterior(
-                    "BUS settled in a minor mode of the posterior: the data are too far from the prior. Check the "
-                    "priors, or use start='hmc'."
-                )
-            first = replace(first, warnings=(*first.warnings, _MISSED_MODE))
+        mode = self._missed_mode(normal, prior, first.rows, first.log_evidence)
+        if mode is not None and mode.log_odds > 0:
+            if may_switch and normal is calls:
+                return Plan(calls, target, HmcStart.prepare(target, mode.draws, None, self.rng), "hmc", mode)
+            raise UnreachablePosterior(
+                "BUS settled in a minor mode of the posterior: the data are too far from the prior. Check the "
+                "priors, or use start='hmc'."
+            )
         ready = [first]
 
         def draw(count: int, rng: np.random.Generator) -> Start:
@@ -194,7 +186,7 @@ class Planner:
                 rows[:, calls.space.columns[rv]] = start.rows[:, normal.space.columns[rv]]
             return replace(start, position=rows.reshape(*start.family.shape, -1), population=None)
 
-        return Plan(calls, target, draw, "bus")
+        return Plan(calls, target, draw, "bus", mode)
 
     def _nuts(self, thin: int | None) -> Plan:
         self._refuse_normal_space("start='nuts'")

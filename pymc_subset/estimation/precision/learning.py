@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.atlas import Atlas
-from pymc_subset.estimation.draws import Draws, join
-from pymc_subset.estimation.marginals import Marginals
-from pymc_subset.estimation.mixture import Mixture
-from pymc_subset.estimation.proposal import Blend, Density, Shell, Wide
-from pymc_subset.estimation.subspace import FULL_RANK
+from pymc_subset.estimation.precision.atlas import Atlas
+from pymc_subset.estimation.precision.draws import Draws, join
+from pymc_subset.estimation.precision.marginals import Marginals
+from pymc_subset.estimation.precision.mixture import Mixture
+from pymc_subset.estimation.precision.proposal import Blend, Density, Shell, Wide
+from pymc_subset.estimation.precision.subspace import FULL_RANK
 from pymc_subset.kernels.target import Array
 
 _FIRST_SHARES = (0.5, 0.42, 0.08, 0.12, 0.12)

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.draws import Draws
-from pymc_subset.estimation.mixture import Mixture, fit_mixture
-from pymc_subset.estimation.purse import Purse
-from pymc_subset.estimation.relaxing import relax
-from pymc_subset.estimation.slopes import Slopes
-from pymc_subset.estimation.subspace import FULL_RANK, extend_span
+from pymc_subset.estimation.precision.draws import Draws
+from pymc_subset.estimation.precision.mixture import Mixture, fit_mixture
+from pymc_subset.estimation.precision.purse import Purse
+from pymc_subset.estimation.precision.relaxing import relax
+from pymc_subset.estimation.precision.slopes import Slopes
+from pymc_subset.estimation.precision.subspace import FULL_RANK, extend_span
 from pymc_subset.kernels.target import Array
 
 _ALWAYS_WHOLE = 7

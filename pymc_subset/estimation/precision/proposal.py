@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.draws import Draws, log_sum_exp
+from pymc_subset.estimation.precision.draws import Draws, log_sum_exp
 from pymc_subset.kernels.target import Array
 
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_subset.estimation.diagnosis import lag_warnings
-from pymc_subset.estimation.draws import resample
 from pymc_subset.estimation.estimate import Estimate, OutOfBudget, Task
 from pymc_subset.estimation.levels import Level, Start, climb
-from pymc_subset.estimation.purse import Purse
+from pymc_subset.estimation.precision.draws import resample
+from pymc_subset.estimation.precision.purse import Purse
 from pymc_subset.estimation.variance import Probability, family_errors, product_probability
 from pymc_subset.kernels.target import Array
 

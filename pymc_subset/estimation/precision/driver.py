@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_subset.estimation.campaign import Campaign, with_missed_region
 from pymc_subset.estimation.estimate import Estimate, OutOfBudget, Task
-from pymc_subset.estimation.lookout import Lookout
-from pymc_subset.estimation.pooling import Pool
-from pymc_subset.estimation.purse import Purse, counted
-from pymc_subset.estimation.search import USUAL_TARGET
+from pymc_subset.estimation.precision.campaign import Campaign, with_missed_region
+from pymc_subset.estimation.precision.lookout import Lookout
+from pymc_subset.estimation.precision.pooling import Pool
+from pymc_subset.estimation.precision.purse import Purse, counted
+from pymc_subset.estimation.precision.search import USUAL_TARGET
 from pymc_subset.estimation.subset import run_subset
 
 _LEAST_CALLS = 300

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_subset.estimation.curves import Curve, importance_reach, strata
 from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.estimation.reading.curves import Curve, importance_reach, strata
 from pymc_subset.estimation.variance import effective_families
 from pymc_subset.kernels.target import Array
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pymc_subset.estimation.draws import Draws
+from pymc_subset.estimation.precision.draws import Draws
 from pymc_subset.kernels.target import Array
 
 FULL_RANK = 20

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.descent import Layer, failure_chances
-from pymc_subset.estimation.samples import Failures
+from pymc_subset.estimation.reading.descent import Layer, failure_chances
+from pymc_subset.estimation.reading.samples import Failures
 from pymc_subset.estimation.variance import Probability
 from pymc_subset.kernels.target import Array
 

@@ -12,8 +12,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from pymc_subset.estimation.mcmc import CHAINS, Walkers, warm_up
+from pymc_subset.estimation.starts.mcmc import CHAINS, Walkers, warm_up
 from pymc_subset.kernels.metric import FEW_COORDINATES
 from pymc_subset.kernels.target import Array, Target
 
@@ -24,6 +25,16 @@ class Mode(NamedTuple):
     draws: Array
     log_odds: float
     """Roughly, the logarithm of its mass over that of the draws that missed it."""
+
+    def warnings(self, pf: float) -> tuple[str, ...]:
+        """For an estimate from the heavier of the two modes: whether the lighter could change it."""
+        share = float(special.expit(-abs(self.log_odds)))
+        if share < 0.02 * pf:
+            return ()
+        return (
+            f"The posterior has a second mode, with roughly {share:.0e} of its mass, that level 0 leaves out, so pf "
+            "may be off by up to that much. The data conflict with the prior: widen it.",
+        )
 
 
 def missed_mode(

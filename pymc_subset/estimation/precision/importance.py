@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from pymc_subset.estimation.draws import Draws, effective_size, independent_draws, join, resample
 from pymc_subset.estimation.estimate import Task, WeightedDraws
-from pymc_subset.estimation.proposal import Density
+from pymc_subset.estimation.precision.draws import Draws, effective_size, independent_draws, join, resample
+from pymc_subset.estimation.precision.proposal import Density
 from pymc_subset.estimation.variance import Probability
 from pymc_subset.kernels.target import Array
 

@@ -7,11 +7,11 @@ import math
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.atlas import Atlas, behind
-from pymc_subset.estimation.draws import Draws, independent_draws, log_sum_exp
-from pymc_subset.estimation.leads import descend, detached, pick_leads
-from pymc_subset.estimation.purse import Purse
-from pymc_subset.estimation.subspace import FULL_RANK
+from pymc_subset.estimation.precision.atlas import Atlas, behind
+from pymc_subset.estimation.precision.draws import Draws, independent_draws, log_sum_exp
+from pymc_subset.estimation.precision.leads import descend, detached, pick_leads
+from pymc_subset.estimation.precision.purse import Purse
+from pymc_subset.estimation.precision.subspace import FULL_RANK
 
 USUAL_TARGET = 0.05
 """The c.o.v. that the search and the learning are sized for. A coarser target does not make them less careful."""

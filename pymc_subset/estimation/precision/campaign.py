@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.atlas import Atlas
-from pymc_subset.estimation.draws import Draws, early_draws, failure_draws, independent_draws
 from pymc_subset.estimation.estimate import Estimate, Task
-from pymc_subset.estimation.importance import Sample, equally_weighted, merge_failures
-from pymc_subset.estimation.learning import Learner
-from pymc_subset.estimation.pooling import Pool
-from pymc_subset.estimation.proposal import Density
-from pymc_subset.estimation.purse import Purse
-from pymc_subset.estimation.search import USUAL_TARGET, Search
-from pymc_subset.estimation.subspace import FULL_RANK
+from pymc_subset.estimation.precision.atlas import Atlas
+from pymc_subset.estimation.precision.draws import Draws, early_draws, failure_draws, independent_draws
+from pymc_subset.estimation.precision.importance import Sample, equally_weighted, merge_failures
+from pymc_subset.estimation.precision.learning import Learner
+from pymc_subset.estimation.precision.pooling import Pool
+from pymc_subset.estimation.precision.proposal import Density
+from pymc_subset.estimation.precision.purse import Purse
+from pymc_subset.estimation.precision.search import USUAL_TARGET, Search
+from pymc_subset.estimation.precision.subspace import FULL_RANK
 from pymc_subset.estimation.variance import Probability
 
 _PILOTS = (400, 500, 1000, 1000, 2000, 2000, 4000, 4000, 8000, 8000)

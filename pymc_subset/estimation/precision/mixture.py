@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.draws import Draws, effective_size, log_sum_exp
+from pymc_subset.estimation.precision.draws import Draws, effective_size, log_sum_exp
 from pymc_subset.kernels.target import Array
 
 _MAX_CLUSTERS = 40

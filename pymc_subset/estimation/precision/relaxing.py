@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_subset.estimation.draws import Draws
-from pymc_subset.estimation.slopes import Slopes
+from pymc_subset.estimation.precision.draws import Draws
+from pymc_subset.estimation.precision.slopes import Slopes
 from pymc_subset.kernels.target import Array
 
 _CHAINS = 34

@@ -15,10 +15,10 @@ import numpy as np
 import scipy
 from scipy import special
 
-from pymc_subset.estimation.curves import Curve
 from pymc_subset.estimation.estimate import Estimate
-from pymc_subset.estimation.samples import fingerprints
-from pymc_subset.estimation.surfaces import bent_directions, curved_point, main_directions, plane_points, shrink
+from pymc_subset.estimation.reading.curves import Curve
+from pymc_subset.estimation.reading.samples import fingerprints
+from pymc_subset.estimation.reading.surfaces import bent_directions, curved_point, main_directions, plane_points, shrink
 from pymc_subset.kernels.target import Array
 
 _MOST_REGIONS = 8

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_subset.estimation.draws import Draws
-from pymc_subset.estimation.proposal import HalfSpaces
-from pymc_subset.estimation.purse import Purse
-from pymc_subset.estimation.subspace import gradient_span
+from pymc_subset.estimation.precision.draws import Draws
+from pymc_subset.estimation.precision.proposal import HalfSpaces
+from pymc_subset.estimation.precision.purse import Purse
+from pymc_subset.estimation.precision.subspace import gradient_span
 from pymc_subset.kernels.target import Array
 
 _DIFFERENCE = 0.02

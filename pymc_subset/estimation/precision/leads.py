@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_subset.estimation.draws import Draws, independent_draws
-from pymc_subset.estimation.purse import Purse
-from pymc_subset.estimation.slopes import Slopes
+from pymc_subset.estimation.precision.draws import Draws, independent_draws
+from pymc_subset.estimation.precision.purse import Purse
+from pymc_subset.estimation.precision.slopes import Slopes
 from pymc_subset.kernels.target import Array
 
 _LEADS = 24

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.atlas import Atlas
-from pymc_subset.estimation.draws import early_draws, failure_draws, independent_draws
 from pymc_subset.estimation.estimate import Estimate, Task
-from pymc_subset.estimation.importance import Sample
-from pymc_subset.estimation.learning import Learner
-from pymc_subset.estimation.purse import Purse
-from pymc_subset.estimation.search import USUAL_TARGET, Search
+from pymc_subset.estimation.precision.atlas import Atlas
+from pymc_subset.estimation.precision.draws import early_draws, failure_draws, independent_draws
+from pymc_subset.estimation.precision.importance import Sample
+from pymc_subset.estimation.precision.learning import Learner
+from pymc_subset.estimation.precision.purse import Purse
+from pymc_subset.estimation.precision.search import USUAL_TARGET, Search
 from pymc_subset.kernels.target import Array, Target, measure
 
 _LEAST_CALLS = 3000

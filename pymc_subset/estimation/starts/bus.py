@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_subset.estimation.levels import Level, Start, climb, independent_start
-from pymc_subset.estimation.mcmc import Walkers, decorrelate
+from pymc_subset.estimation.starts.mcmc import Walkers, decorrelate
 from pymc_subset.estimation.variance import effective_families
 from pymc_subset.kernels.hmc import HamiltonianMover, Schedule
 from pymc_subset.kernels.metric import fit_metric

@@ -1,0 +1,1 @@
+"""What else the draws behind an estimate tell, with no more calls: curves, sensitivities and the design point."""

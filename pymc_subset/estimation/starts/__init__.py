@@ -1,0 +1,1 @@
+"""Level 0 for densities that cannot be drawn from directly."""
