@@ -37,5 +37,5 @@ if __name__ == "__main__":
     with pm.Model():
         result = pms.SubsetSimulation(build(0.030)).run(random_seed=1)
     print(result)
-    print(result.summary())
+    print(result.summary()[["threshold", "probability", "cov", "acceptance"]])
     print("P(peak > 20 mm), P(peak > 25 mm):", result.exceedance([0.010, 0.005]))

@@ -26,7 +26,8 @@ class Schedule:
     """How trajectories are timed. None leaves a value to the tuning.
 
     ``window`` is the range of acceptance rates that leaves the time alone, and ``min_steps`` the resolution
-    that the wall needs.
+    that the wall needs. A share ``fine_flights`` of the leapfrog's flights take steps a third as long, which
+    lets chains into and out of tails that are too stiff for the usual ones.
     """
 
     window: tuple[float, float]
@@ -35,6 +36,7 @@ class Schedule:
     adapt_time: bool = True
     step_size: float | None = None
     persistence: float = 0.0
+    fine_flights: float = 0.0
 
 
 class HamiltonianMover:
@@ -132,6 +134,8 @@ class HamiltonianMover:
             return schedule.step_size, max(1, round(time / schedule.step_size))
         # An occasional short step frees the chains that sit where the density is stiffest.
         size = self.step_size * rng.uniform(0.6, 1.1)
+        if schedule.fine_flights and rng.random() < schedule.fine_flights:
+            size /= 3
         steps = max(math.ceil(time / size), schedule.min_steps)
         return (size, _MAX_STEPS) if steps > _MAX_STEPS else (time / steps, steps)
 

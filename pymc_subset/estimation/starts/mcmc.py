@@ -37,7 +37,7 @@ class Walkers:
         if metric is None:
             fitted = not target.is_standard_normal
             metric = fit_metric(population, self.block, "auto", target.normal_prior) if fitted else Metric()
-        self._mover = mover = HamiltonianMover(target, metric, Reject(), Schedule((0.25, 0.45)))
+        self._mover = mover = HamiltonianMover(target, metric, Reject(), Schedule((0.25, 0.45), fine_flights=0.25))
         if previous is not None:
             mover.step_size = previous.step_size
             if target.density_gradient is None:
