@@ -21,7 +21,7 @@ lint: $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	$(BIN)/sphinx-build -q -W --keep-going -b html docs docs/_build
 
-# The peers need Python 3.12 or later. This takes about two hours on one core.
+# The peers need Python 3.12 or later. This takes about an hour and a half.
 benchmarks: $(VENV)/has-bench
 	for name in paper references speed precision solvers; do \
 		OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit 1; \

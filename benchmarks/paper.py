@@ -131,7 +131,7 @@ def beside(ours, printed, form):
 
 def print_table(table, runs, kernels):
     heading, values, printed = PRINTED[table]
-    print(f"\n### {table.capitalize()}")
+    print(f"\n## {table.capitalize()}")
     print_header("Kernel", heading, "Mean / reference", "c.o.v. (paper)", "Calls (paper)", "Covered")
     for name, (covs, calls) in printed.items():
         for value, cov, count in zip(values, covs, calls, strict=False) if name in kernels else ():

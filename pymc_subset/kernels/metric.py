@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,24 +27,24 @@ class Metric:
     basis: Array | None = None
 
     def velocity(self, momentum: Array) -> Array:
-        if self.block is None:
-            return momentum
-        part = momentum[:, self.block] * self.spread
-        return self._with_block(momentum, part if self.basis is None else part @ self.basis.T)
+        return momentum if self.block is None else self._apply(momentum, self._factor.T)
 
     def force(self, gradient: Array) -> Array:
         """A gradient with respect to position, in the units of momentum."""
-        if self.block is None:
-            return gradient
-        part = gradient[:, self.block]
-        return self._with_block(gradient, (part if self.basis is None else part @ self.basis) * self.spread)
+        return gradient if self.block is None else self._apply(gradient, self._factor)
 
-    def _with_block(self, whole: Array, part: Array) -> Array:
-        if part.shape == whole.shape:
-            return part
-        whole = whole.copy()
-        whole[:, self.block] = part
-        return whole
+    @cached_property
+    def _factor(self) -> Array:
+        assert self.spread is not None
+        return self.spread if self.basis is None else self.basis * self.spread
+
+    def _apply(self, rows: Array, factor: Array) -> Array:
+        multiply = np.multiply if factor.ndim == 1 else np.dot
+        if len(factor) == rows.shape[1]:
+            return multiply(rows, factor)
+        rows = rows.copy()
+        rows[:, self.block] = multiply(rows[:, self.block], factor)
+        return rows
 
 
 def choose_metric(target: Target, population: Array, mass_matrix: str | Array = "auto") -> Metric:
