@@ -83,7 +83,7 @@ def _early_collapse(levels: Sequence[Level]) -> int | None:
 
 def _is_in_a_heavy_tail(target: Target, levels: Sequence[Level]) -> bool:
     """Whether the last level lies much further out than an exponential tail would put it."""
-    columns = np.arange(target.dim) if target.informed is None else target.informed
+    columns = target.informed_columns
     bulk, tail = levels[0].position[..., columns].reshape(-1, len(columns)), levels[-1]
     middle = np.median(bulk, axis=0)
     distance = np.median(np.abs(tail.position[tail.survives][:, columns] - middle), axis=0)

@@ -54,6 +54,14 @@ class Task:
     keep: Callable[[Level], None] = lambda level: None
     most_moves: int = 1
 
+    @property
+    def out_of_calls(self) -> str:
+        return f"max_evals={self.budget:.0f} was used up; raise it to go on"
+
+    def first_start(self, rng: np.random.Generator) -> Start:
+        """Level 0 of the first run, with fewer draws if the budget cannot pay for them all."""
+        return self.draw_start(int(min(self.draws, max(self.budget - self.spent(), 2))), rng)
+
     def mover(self, start: Start) -> Mover:
         mover = self.kernel._mover(self.target, start.rows if start.population is None else start.population)
         return mover if self.most_moves == 1 else RepeatingMover(mover, self.target, self.most_moves)

@@ -22,7 +22,7 @@ def run_subset(task: Task, rng: np.random.Generator, start: Start | None = None)
     Raises :class:`OutOfBudget` only if not even level 0 can be paid for.
     """
     if start is None:
-        start = task.draw_start(int(min(task.draws, max(task.budget - task.spent(), 2))), rng)
+        start = task.first_start(rng)
     value = task.target.limit_state(start.rows)
     mover = task.mover(start)
     threshold, middle = task.threshold, float(np.sort(value)[len(value) // 2])
@@ -53,7 +53,7 @@ def run_subset(task: Task, rng: np.random.Generator, start: Start | None = None)
                 obstacle = "memory ran out; use fewer draws"
                 break
     except OutOfBudget:
-        obstacle = f"max_evals={task.budget:.0f} was used up; raise it to go on"
+        obstacle = task.out_of_calls
     if task.down_to is not None and math.isinf(threshold):
         obstacle = obstacle or "the limit state is flat there"
         threshold = float(levels[-1].value.min()) if levels[-1].probability == 0 else levels[-1].threshold

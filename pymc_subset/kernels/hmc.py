@@ -116,8 +116,10 @@ class HamiltonianMover:
             stats |= {"energy_error": error, "energy_accepted": landing.passed}
         if error is not None and isinstance(self.dynamics, Leapfrog):
             with np.errstate(all="ignore"):
-                diverging = tuning.diverged(start, landing.end)
-                self._integration_error = tuning.integration_error(self.dynamics, start, landing.end, step_size)
+                diverging = tuning.diverged(start, landing.end, error)
+                self._integration_error = tuning.integration_error(
+                    self.dynamics, start, landing.end, step_size, diverging
+                )
             stats |= {"diverging": diverging, "step_size": step_size, "n_steps": steps}
 
         previous = replace(start, momentum=-momentum) if persistence else state

@@ -53,8 +53,7 @@ def choose_metric(target: Target, population: Array, mass_matrix: str | Array = 
         return _from_mass_matrix(mass_matrix, target)
     if target.is_standard_normal:
         return Metric()
-    block = np.arange(target.dim) if target.informed is None else target.informed
-    return fit_metric(population, block, mass_matrix, target.normal_prior)
+    return fit_metric(population, target.informed_columns, mass_matrix, target.normal_prior)
 
 
 def robust_spread(draws: Array) -> Array:
@@ -70,7 +69,7 @@ class MetricFollower:
     def __init__(self, target: Target, population: Array, kind: str) -> None:
         self._kind, self._normal_prior = kind, target.normal_prior and target.density_gradient is None
         takes_all = target.density_gradient is not None and target.dim <= FEW_COORDINATES
-        self._block = np.arange(target.dim) if takes_all or target.informed is None else target.informed
+        self._block = np.arange(target.dim) if takes_all else target.informed_columns
         self._shape = population[:: max(1, len(population) // 1000)]
 
     def refit(self, seeds: Array, rng: np.random.Generator) -> Metric | None:

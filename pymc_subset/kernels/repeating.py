@@ -19,9 +19,7 @@ class RepeatingMover:
     """
 
     def __init__(self, mover: Mover, target: Target, most: int) -> None:
-        informed = (
-            np.arange(target.dim) if target.dim <= FEW_COORDINATES or target.informed is None else target.informed
-        )
+        informed = np.arange(target.dim) if target.dim <= FEW_COORDINATES else target.informed_columns
         self._mover, self._informed, self._most = mover, informed, most
         # Among many coordinates, the slowest is mostly the unluckiest.
         self._wanted = 0.4 if len(informed) <= FEW_COORDINATES else 0.025

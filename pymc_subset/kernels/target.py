@@ -52,6 +52,28 @@ class Target:
     def is_standard_normal(self) -> bool:
         return self.log_density is None
 
+    @property
+    def informed_columns(self) -> Array:
+        return np.arange(self.dim) if self.informed is None else self.informed
+
+    def embed(self, part: Array) -> Array:
+        """Whole rows from their informed columns, with zeros in the others."""
+        whole = np.zeros((len(part), self.dim))
+        whole[:, self.informed_columns] = part
+        return whole
+
+    def informed_alone(self) -> Target:
+        """The density of the informed coordinates, without its gradient, for moves that ignore the wall."""
+        density = self.log_density
+        assert density is not None
+        return replace(
+            self.without_wall(),
+            dim=len(self.informed_columns),
+            log_density=lambda part: density(self.embed(part)),
+            density_gradient=None,
+            informed=None,
+        )
+
     def without_wall(self) -> Target:
         """The same density with a limit state of zero everywhere, so that moves under a bound of 0 are free."""
         return replace(self, limit_state=lambda x: np.zeros(len(x)), limit_gradient=None, is_affine=False)

@@ -64,19 +64,19 @@ def next_step_size(step_size: float, acceptance: float) -> float:
     return step_size * math.exp(min(max(1.5 * (acceptance - ENERGY_ACCEPTANCE), -0.7), 0.2))
 
 
-def integration_error(leapfrog: Leapfrog, start: State, end: State, step_size: float) -> Array:
+def integration_error(leapfrog: Leapfrog, start: State, end: State, step_size: float, diverging: Array) -> Array:
     """The part of the energy error that smaller steps are sure to remove.
 
     It is the difference of the squared forces at the two ends. For a normal density that is the whole error, and
     unlike the whole it does not see where the density jumps.
     """
     first, last = (np.square(leapfrog.metric.force(each.gradient)).sum(axis=1) for each in (start, end))
-    return np.where(diverged(start, end), np.inf, np.nan_to_num(step_size**2 / 8 * (last - first)))
+    return np.where(diverging, np.inf, np.nan_to_num(step_size**2 / 8 * (last - first)))
 
 
-def diverged(start: State, end: State) -> Array:
-    """The flights that broke down. One that only left the support ends with an ordinary momentum."""
-    error, gain = energy(end) - energy(start), (np.square(end.momentum) - np.square(start.momentum)).sum(axis=1)
+def diverged(start: State, end: State, error: Array) -> Array:
+    """The flights that broke down. One that only left the support has an infinite error, but an ordinary momentum."""
+    gain = (np.square(end.momentum) - np.square(start.momentum)).sum(axis=1)
     return (error > _DIVERGENCE) & ~(np.isinf(error) & (gain < _DIVERGENCE))
 
 
@@ -87,7 +87,9 @@ def find_step_size(leapfrog: Leapfrog, state: State, step_size: float, rng: np.r
 
     def holds(size: float) -> bool:
         end = leapfrog.flow(state, size, 3)
-        after = before + integration_error(leapfrog, state, end, size) if leapfrog.target.has_jumps else energy(end)
+        after = energy(end)
+        if leapfrog.target.has_jumps:
+            after = before + integration_error(leapfrog, state, end, size, diverged(state, end, after - before))
         # Flights into a region of zero density say nothing of accuracy, unless most of them end there.
         finite = np.isfinite(after)
         if finite.mean() < 0.5:

@@ -36,7 +36,7 @@ class Question:
 
     def _read_model(self) -> None:
         root = self._model
-        self._evidence = [*root.observed_RVs, *root.potentials]
+        self._evidence_count = len(root.observed_RVs) + len(root.potentials)
         self.structure = structure = Structure(root, self._ignore_data)
         self.limit = read_limit(self._limit_state, structure)
         for name in ("solvers", "undrawable"):
@@ -54,7 +54,7 @@ class Question:
 
     def snapshot(self) -> Data:
         """A copy of the data as they are now. Observations and Potentials that were added since count too."""
-        if len(self._evidence) != len(self._model.observed_RVs) + len(self._model.potentials):
+        if self._evidence_count != len(self._model.observed_RVs) + len(self._model.potentials):
             self._read_model()
         data = {each: each.get_value(borrow=False) for each in self._shared}
         if (signature := self._sign(data)) != self._signature:

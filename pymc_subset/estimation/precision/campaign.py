@@ -188,7 +188,7 @@ class Campaign:
 
     def _fall_back(self, doubt: str) -> Estimate:
         best, pool = self._best_sample(), self.pool
-        out_of_calls = f"max_evals={self.task.budget:.0f} was used up; raise it to go on"
+        out_of_calls = self.task.out_of_calls
         if best is not None and doubt == "max_evals was used up" and best.effective_size >= _LEAST_EFFECTIVE:
             return self._conclude(best, out_of_calls)
         if pool is None:

@@ -23,7 +23,7 @@ def run_to_precision(task: Task, target_cov: float, rng: np.random.Generator) ->
     Raises :class:`OutOfBudget` only if not even level 0 can be paid for.
     """
     task = counted(task)
-    start = task.draw_start(min(task.draws, max(Purse(task).left(), 2)), rng)
+    start = task.first_start(rng)
     before = task.spent()
     first = run_subset(_reporting(task, 0.0, 0.4), rng, start)
     task = replace(_reporting(task, 0.4, 1.0), threshold=first.threshold, down_to=None, keep=lambda level: None)

@@ -24,8 +24,7 @@ _DRAWS = 1500
 class _Frame:
     """Coordinates in which these rows have mean zero and unit covariance. Only the ``informed`` ones need changing."""
 
-    def __init__(self, rows: Array, informed: Array | None) -> None:
-        informed = np.arange(rows.shape[1]) if informed is None else informed
+    def __init__(self, rows: Array, informed: Array) -> None:
         self.mean, self.scale = np.zeros(rows.shape[1]), np.ones(rows.shape[1])
         self.mean[informed], self.scale[informed] = rows[:, informed].mean(axis=0), rows[:, informed].std(axis=0)
         self.scale[self.scale == 0] = 1
@@ -56,7 +55,7 @@ class Lookout:
         """Search with about this many calls, or not at all if they are too few."""
         self.target, levels = task.target, first.runs[0]
         self.failures = independent_draws(np.empty((0, task.target.dim)), np.empty(0))
-        self.frame = _Frame(levels[0].position.reshape(-1, task.target.dim), task.target.informed)
+        self.frame = _Frame(levels[0].position.reshape(-1, task.target.dim), task.target.informed_columns)
         gradient = None if task.target.limit_gradient is None else self._limit_gradient
         task = replace(task, target=Target(task.target.dim, self._limit_state, gradient))
         purse = Purse(task)

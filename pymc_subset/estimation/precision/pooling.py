@@ -93,7 +93,7 @@ class Pool:
             elif total > _PATIENCE * _VARIANCE_A_LEVEL * len(self.thresholds) / target_cov**2:
                 obstacle = "the runs scatter far more than they should, so the chains mix poorly; try another kernel"
             elif draws < _LEAST_DRAWS or self.add_run(draws) is None:
-                obstacle = f"max_evals={task.budget:.0f} was used up; raise it to go on"
+                obstacle = task.out_of_calls
         return self._conclude(obstacle)
 
     def probability(self) -> Probability:

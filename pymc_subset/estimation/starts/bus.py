@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -75,30 +74,15 @@ def bus_start(
     They are related through their prior ancestors. Where the likelihood ``is_cheap``, or the ancestors are few,
     more moves follow; if those make the draws forget their start, they count as independent.
     """
-    block = np.arange(target.dim) if target.informed is None else target.informed
-
-    def embed(part: Array) -> Array:
-        whole = np.zeros((len(part), target.dim))
-        whole[:, block] = part
-        return whole
-
+    block = target.informed_columns
     level, log_evidence = _reach_posterior(
-        lambda part: log_likelihood(embed(part)), len(block), max(count, _MIN_DRAWS), rng
+        lambda part: log_likelihood(target.embed(part)), len(block), max(count, _MIN_DRAWS), rng
     )
     rows = level.position.reshape(-1, len(block) + 1)[:, :-1]
     family, warnings = np.unique(level.family, return_inverse=True)[1].reshape(level.family.shape), []
     families = effective_families(family)
     if is_cheap or families < _ENOUGH_FAMILIES:
-        density = target.log_density
-        assert density is not None
-        informed_only = replace(
-            target,
-            dim=len(block),
-            log_density=lambda part: density(embed(part)),
-            informed=None,
-            density_gradient=None,
-        )
-        walkers = Walkers(informed_only, rows, rng)
+        walkers = Walkers(target.informed_alone(), rows, rng)
         if decorrelate(walkers, 40 + 12 * len(block) if is_cheap else 20):
             family = np.arange(family.size).reshape(family.shape)
         elif families < 5:

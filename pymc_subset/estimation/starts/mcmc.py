@@ -26,7 +26,7 @@ class Walkers:
 
     def __init__(self, target: Target, position: Array, rng: np.random.Generator) -> None:
         self.target, self.rng = target.without_wall(), rng
-        self.block = np.arange(target.dim) if target.informed is None else target.informed
+        self.block = target.informed_columns
         self.state = State(position)
         self.moves = self.divergences = 0
         self._mover: HamiltonianMover | None = None

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,25 +44,18 @@ def missed_mode(
     rng: np.random.Generator,
 ) -> Mode | None:
     """A mode that is denser than any of ``rows``, if climbing the likelihood and then the density leads to one."""
-    block, density = target.informed, target.log_density
-    if density is None or block is None or len(block) > FEW_COORDINATES:
+    block = target.informed
+    if target.is_standard_normal or block is None or len(block) > FEW_COORDINATES:
         return None
     start = rows[rng.integers(len(rows), size=CHAINS)]
-
-    def whole(part: Array) -> Array:
-        position = np.zeros((len(part), target.dim))
-        position[:, block] = part
-        return position
-
-    def informed_density(part: Array) -> Array:
-        return density(whole(part))
-
+    alone = target.informed_alone()
+    informed_density = alone.log_density
+    assert informed_density is not None
     known, best = rows[:, block], informed_density(rows[:, block]).max()
-    climbers = _climb(lambda part: log_likelihood(whole(part)), start[:, block], rng)
+    climbers = _climb(lambda part: log_likelihood(target.embed(part)), start[:, block], rng)
     climbers = _climb(informed_density, climbers, rng)
     if not informed_density(climbers).max() > best + len(block) + 2:
         return None
-    alone = replace(target, dim=len(block), log_density=informed_density, density_gradient=None, informed=None)
     draws = warm_up(Walkers(alone, climbers, rng))
     # A spike of no mass, as at the neck of a funnel, does not hold its chains.
     if not np.median(informed_density(draws)) > best:
