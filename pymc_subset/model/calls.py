@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_subset.estimation.estimate import OutOfBudget
+from pymc_subset.events import component_scales
+from pymc_subset.graphs import Batched, Data
 from pymc_subset.kernels.target import Array, Target
-from pymc_subset.model.batching import Batched, Data
-from pymc_subset.model.events import component_scales
 from pymc_subset.model.problem import Problem
 from pymc_subset.model.structure import is_discrete
 from pymc_subset.simulators import Session

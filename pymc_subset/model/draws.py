@@ -13,11 +13,11 @@ from pytensor.graph.basic import Variable
 
 from pymc_subset.estimation.levels import Start
 from pymc_subset.estimation.starts.mcmc import Walkers, decorrelate, drift
+from pymc_subset.graphs import data_in
+from pymc_subset.graphs.shapes import value_of
 from pymc_subset.kernels.target import Array, Target
-from pymc_subset.model.batching import data_in
 from pymc_subset.model.calls import Calls
 from pymc_subset.model.forward import Forward
-from pymc_subset.model.shapes import value_of
 from pymc_subset.model.structure import Structure, is_discrete, names
 
 _MAX_RHAT = 1.05

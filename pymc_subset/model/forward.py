@@ -12,9 +12,9 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 
+from pymc_subset.graphs import Batched, Data, simplify
 from pymc_subset.kernels.noise import standard_normal
 from pymc_subset.kernels.target import Array
-from pymc_subset.model.batching import Batched, Data, simplify
 from pymc_subset.model.space import Space
 from pymc_subset.model.structure import NormalMap, Structure, as_tensor, is_discrete, like
 

@@ -10,9 +10,9 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_subset.events import Event, parse_event
+from pymc_subset.graphs.shapes import shape_of
 from pymc_subset.kernels.settings import check_number
-from pymc_subset.model.events import Event, parse_event
-from pymc_subset.model.shapes import shape_of
 from pymc_subset.model.structure import Structure, as_tensor, names, strangers
 
 

@@ -13,10 +13,10 @@ from pymc_subset.estimation.levels import Start, independent_start
 from pymc_subset.estimation.starts.bus import UnreachablePosterior, bus_start
 from pymc_subset.estimation.starts.mcmc import CHAINS, HmcStart
 from pymc_subset.estimation.starts.modes import Mode, missed_mode
+from pymc_subset.graphs import Data
 from pymc_subset.kernels.settings import BBHMC, Kernel
 from pymc_subset.kernels.target import Array, Target
 from pymc_subset.model import draws
-from pymc_subset.model.batching import Data
 from pymc_subset.model.calls import Calls
 from pymc_subset.model.forward import Forward
 from pymc_subset.model.nuts import sample_with_pymc

@@ -11,8 +11,8 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_subset.model.batching import Batched, gradient, is_affine, is_ragged, simplify
-from pymc_subset.model.events import without_ties
+from pymc_subset.events import without_ties
+from pymc_subset.graphs import Batched, gradient, is_affine, is_ragged, simplify
 from pymc_subset.model.limit import Limit
 from pymc_subset.model.space import Space
 from pymc_subset.model.structure import as_tensor, strangers

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_subset.model.batching import Data, data_in
+from pymc_subset.graphs import Data, data_in
 from pymc_subset.model.forward import Forward, can_draw
 from pymc_subset.model.limit import find_limit_state, find_model, read_limit
 from pymc_subset.model.problem import Problem

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_subset.distributions.univariate import describe
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.calls import Calls
-from pymc_subset.model.maps.univariate import describe
 from pymc_subset.model.structure import is_discrete, names
 
 

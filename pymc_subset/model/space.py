@@ -11,10 +11,10 @@ import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.basic import Variable
 
+from pymc_subset.distributions import INVALID_INTEGER
+from pymc_subset.graphs import data_in
+from pymc_subset.graphs.shapes import shape_of, substitute
 from pymc_subset.kernels.target import Array
-from pymc_subset.model.batching import data_in
-from pymc_subset.model.maps import INVALID_INTEGER
-from pymc_subset.model.shapes import shape_of, substitute
 from pymc_subset.model.structure import NormalMap, Structure, as_tensor, is_discrete, like, names, strangers
 
 

@@ -15,9 +15,9 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_subset.model.batching import data_in
-from pymc_subset.model.maps import NoNormalMap, from_normals
-from pymc_subset.model.shapes import has_named_dims, is_random, lower_random, shape_of, substitute
+from pymc_subset.distributions import NoNormalMap, from_normals
+from pymc_subset.graphs import data_in
+from pymc_subset.graphs.shapes import has_named_dims, is_random, lower_random, shape_of, substitute
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,16 @@ import math
 
 import numpy as np
 
-from pymc_subset.estimation.estimate import Estimate
-from pymc_subset.estimation.reading.curves import Curve
-from pymc_subset.estimation.reading.samples import failures, safe_parts
-from pymc_subset.estimation.reading.sensitivity import (
+from pymc_subset.analysis.curves import Curve
+from pymc_subset.analysis.samples import failures, safe_parts
+from pymc_subset.analysis.sensitivity import (
     Marginal,
     failure_mean,
     first_order,
     normal_first_order,
     stratified,
 )
+from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.kernels.target import Array
 from pymc_subset.results.labels import element_labels
 from pymc_subset.results.readout import Readout

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_subset.analysis.curves import Curve, exceedance_curve
+from pymc_subset.analysis.design_point import DesignPoint, design_point
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.levels import Level, as_chains
-from pymc_subset.estimation.reading.curves import Curve, exceedance_curve
-from pymc_subset.estimation.reading.design_point import DesignPoint, design_point
 from pymc_subset.estimation.variance import effective_families, level_cov, product_probability
 from pymc_subset.kernels.target import Array
 from pymc_subset.results.inputs import sensitivity_table

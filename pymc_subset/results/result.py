@@ -16,8 +16,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
+from pymc_subset.analysis.curves import Curve
 from pymc_subset.estimation.estimate import Estimate
-from pymc_subset.estimation.reading.curves import Curve
 from pymc_subset.kernels.target import Array
 from pymc_subset.results import display, files
 from pymc_subset.results.labels import NO_LAYOUT, to_arviz, to_dataset

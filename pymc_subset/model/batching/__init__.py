@@ -1,6 +1,0 @@
-"""Graphs of one point, turned into functions of a batch of points."""
-
-from pymc_subset.model.batching.function import Batched, Data
-from pymc_subset.model.batching.graphs import data_in, gradient, is_affine, is_ragged, simplify
-
-__all__ = ["Batched", "Data", "data_in", "gradient", "is_affine", "is_ragged", "simplify"]

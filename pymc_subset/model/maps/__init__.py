@@ -1,7 +1,0 @@
-"""Maps from independent standard normals to PyMC's random variables, exact in both tails."""
-
-from pymc_subset.model.maps.context import NoNormalMap
-from pymc_subset.model.maps.ops import INVALID_INTEGER
-from pymc_subset.model.maps.walk import from_normals
-
-__all__ = ["INVALID_INTEGER", "NoNormalMap", "from_normals"]
