@@ -2,5 +2,6 @@
 
 from pymc_subset.graphs.function import Batched, Data
 from pymc_subset.graphs.graphs import data_in, gradient, is_affine, is_ragged, simplify
+from pymc_subset.graphs.program import Work
 
-__all__ = ["Batched", "Data", "data_in", "gradient", "is_affine", "is_ragged", "simplify"]
+__all__ = ["Batched", "Data", "Work", "data_in", "gradient", "is_affine", "is_ragged", "simplify"]

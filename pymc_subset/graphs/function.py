@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 
 from pymc_subset.graphs.graphs import data_in, is_ragged, specialize
-from pymc_subset.graphs.program import Program
+from pymc_subset.graphs.program import Program, Work
 from pymc_subset.graphs.shapes import substitute
 from pymc_subset.kernels.target import Array
 from pymc_subset.simulators import solvers_in, wrap_black_boxes
@@ -49,6 +49,7 @@ class Batched:
         self._is_ragged = is_ragged(outputs, inputs)
         batches, outputs = (list(inputs), wrap_black_boxes(outputs)) if self._is_ragged else vectorize(inputs, outputs)
         self._program = self._compiled = None
+        self._graph, self._input_ndims = (batches, fixed, outputs), [each.ndim for each in inputs]
         if compile_kwargs:
             options = {"on_unused_input": "ignore", **compile_kwargs}
             self._compiled = compile_graph([*batches, *fixed], outputs, **options)
@@ -62,6 +63,13 @@ class Batched:
         fixed = [data[each] for each in self._shared]
         prepared = self._program.prepare(fixed) if self._program else fixed
         return partial(self._call_each if self._is_ragged else self._call, prepared)
+
+    def work(self, data: Data, *inputs: Array) -> Work:
+        """What a batch costs, counted at one point, which may have a leading axis. No solver is called."""
+        rows = [x[:1] if x.ndim > ndim else x[None] for x, ndim in zip(inputs, self._input_ndims, strict=True)]
+        program = self._program or Program(*self._graph)
+        prepared = program.prepare([data[each] for each in self._shared])
+        return program.work(prepared, [each[0, ...] for each in rows] if self._is_ragged else rows)
 
     def _run(self, prepared: list[Any], inputs: Sequence[Array]) -> list[Array]:
         if self._program:

@@ -13,7 +13,7 @@ from pytensor.tensor.type import TensorType
 
 from pymc_subset.graphs.function import vectorize
 from pymc_subset.graphs.graphs import simplify, specialize, with_local_checks
-from pymc_subset.graphs.program import Program
+from pymc_subset.graphs.program import Program, Work
 from pymc_subset.graphs.shapes import substitute
 
 
@@ -36,6 +36,13 @@ def implement_inner_graph(node: Apply) -> Callable[..., Any] | None:
         outputs = [each if axes else each[0] for each in inner(arrays, max(map(len, arrays)))]
         return outputs[0] if len(outputs) == 1 else outputs
 
+    def work(*values: Any) -> Work:
+        inner.counted = []
+        call(*values)
+        counted, inner.counted = inner.counted, None
+        return Work(sum(each.calls for each in counted), sum(each.elements for each in counted))
+
+    call.work = work  # type: ignore[attr-defined]
     return call
 
 
@@ -44,6 +51,7 @@ class _Inner:
 
     def __init__(self, op: Any, varies: Sequence[bool]) -> None:
         self._varies = list(varies)
+        self.counted: list[Work] | None = None
         inputs = [each.type() for each in op.inner_inputs]
         outputs = substitute(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
         # Rewrites would fold the inside of a Softmax back into a Softmax, and so on without end.
@@ -59,6 +67,8 @@ class _Inner:
 
     def evaluate(self, arrays: Sequence[Any]) -> list[Any]:
         inputs = [each if flag else each[0] for each, flag in zip(arrays, self._varies, strict=True)]
+        if self.counted is not None:
+            self.counted.append(self._program.work(self._prepared, inputs))
         outputs = map(np.asarray, self._program.run(self._prepared, inputs))
         return [each if each.ndim > ndim else each[None] for each, ndim in zip(outputs, self._ndims, strict=True)]
 

@@ -14,6 +14,16 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_subset.graphs.operations import implement
+from pymc_subset.simulators import solvers_in
+
+
+class Work(NamedTuple):
+    """What a function costs: about a microsecond a call, and a few nanoseconds an element."""
+
+    calls: int
+    """The NumPy calls that one batch takes, with a scan's steps multiplied in."""
+    elements: int
+    """The array elements that one point touches."""
 
 
 class _Step(NamedTuple):
@@ -21,6 +31,7 @@ class _Step(NamedTuple):
     reads: tuple[int, ...]
     writes: int | tuple[int, ...]
     frees: list[int]
+    calls_solver: bool
 
 
 class Program:
@@ -62,7 +73,8 @@ class Program:
     def _step(self, node: Apply) -> _Step:
         reads = tuple(map(self._slot, node.inputs))
         writes = tuple(map(self._slot, node.outputs))
-        return _Step(implement(node), reads, writes[0] if len(writes) == 1 else writes, [])
+        calls_solver = _calls_solver(node)
+        return _Step(implement(node), reads, writes[0] if len(writes) == 1 else writes, [], calls_solver)
 
     def prepare(self, fixed: Sequence[Any]) -> list[Any]:
         memory = self._memory.copy()
@@ -85,10 +97,32 @@ class Program:
             largest = max(largest, *(getattr(memory[slot], "size", 1) for slot in slots))
         return largest
 
+    def work(self, prepared: list[Any], inputs: Sequence[Any]) -> Work:
+        """Count a `run` on one point. A solver, and each step that waits for one, is counted but not run."""
+        memory, calls, elements = [*inputs, *prepared[self._inputs :]], 0, 0
+        unknown: set[int] = set()
+        for step in self._body:
+            slots = (step.writes,) if isinstance(step.writes, int) else step.writes
+            calls += 1
+            if step.calls_solver or not unknown.isdisjoint(step.reads):
+                unknown.update(slots)
+                continue
+            if hasattr(step.call, "work"):
+                inner = step.call.work(*[memory[slot] for slot in step.reads])
+                calls, elements = calls + inner.calls, elements + inner.elements
+            _execute([step._replace(frees=[])], memory)
+            elements += max(getattr(memory[slot], "size", 1) for slot in (*step.reads, *slots))
+        return Work(calls, elements)
+
+
+def _calls_solver(node: Apply) -> bool:
+    alone = Apply(node.op, [each.type() for each in node.inputs], [each.type() for each in node.outputs])
+    return bool(solvers_in(alone.outputs))
+
 
 def _execute(steps: Sequence[_Step], memory: list[Any]) -> None:
     with np.errstate(all="ignore"):
-        for call, reads, writes, frees in steps:
+        for call, reads, writes, frees, _ in steps:
             result = call(*[memory[slot] for slot in reads])
             if isinstance(writes, int):
                 memory[writes] = result

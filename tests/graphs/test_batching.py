@@ -118,3 +118,14 @@ def test_rewrites_that_never_end_are_given_up(monkeypatch):
     monkeypatch.setattr(graphs, "_rewriter", lambda tags: endless)
     x = pt.tensor("x", shape=(3,))
     compare(x, [x[0] * x[1]])
+
+
+def test_work_counts_steps_and_elements():
+    x = pt.tensor("x", shape=())
+
+    def work(steps, rows):
+        path = scan(lambda last: pt.sin(last), None, x * np.arange(rows), n_steps=steps)
+        return Batched([x], simplify([path.sum()])).work({}, np.ones(1))
+
+    assert work(200, 10).calls == work(200, 1000).calls >= work(100, 10).calls + 100
+    assert work(200, 1000).elements >= 200 * 1000 > work(200, 10).elements
