@@ -1,6 +1,6 @@
-"""PyTensor operations for the quantile of a law and for its derivatives."""
+"""PyTensor operations for the quantile and the normal score of a law, and for their derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from pymc_subset.distributions.laws.base import LOG_SQRT_2PI, Array, Domain, Law
 
 INVALID_INTEGER = int(np.iinfo("int64").min)
 """What an integer variable holds in place of NaN."""
+LARGEST_SCORE = 200.0
+"""What `Score` gives in place of infinity, which would turn gradients into NaN."""
 
 
 class LogNdtr(ps.UnaryScalarOp):
@@ -59,13 +61,17 @@ def ndtr(u: Variable) -> Variable:
 
 def quantile(law: Law, u: Array, *parameters: Array) -> Array:
     """Return a law's quantile on flat arrays, with NaN where an argument is invalid."""
-    valid = once(law.valid, *parameters) & ~np.isnan(u)
+    return _where_valid(law, law.quantile, u, *parameters)
+
+
+def _where_valid(law: Law, method: Callable[..., Array], argument: Array, *parameters: Array) -> Array:
+    valid = once(law.valid, *parameters) & ~np.isnan(argument)
     if valid.all():
-        return law.quantile(u, *parameters)
-    x = np.full(u.shape, np.nan)
+        return method(argument, *parameters)
+    result = np.full(argument.shape, np.nan)
     if valid.any():
-        x[valid] = law.quantile(u[valid], *take(parameters, valid))
-    return x
+        result[valid] = method(argument[valid], *take(parameters, valid))
+    return result
 
 
 def flatten(arrays: Sequence[Array], core_ndims: Sequence[int]) -> tuple[tuple[int, ...], list[Array]]:
@@ -137,6 +143,13 @@ def _vectorize(op: _LawOp, node: Apply, *inputs: Variable) -> Apply:
     return op.make_node(*inputs)
 
 
+def _chain(argument: Variable, slope: Variable, cotangent: Variable) -> Variable:
+    """An argument's gradient from an elementwise slope, summed over the axes along which it was broadcast."""
+    gradient = slope * (cotangent[..., None] if slope.ndim > cotangent.ndim else cotangent)
+    axes = [axis for axis in range(argument.ndim) if argument.type.shape[axis] == 1 != gradient.type.shape[axis]]
+    return gradient.sum(axis=axes, keepdims=True) if axes else gradient
+
+
 class Quantile(_LawOp):
     """(u, *parameters) -> the value of a law whose normal score is u."""
 
@@ -157,13 +170,8 @@ class Quantile(_LawOp):
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         if self.law.discrete:
             return [each.zeros_like() for each in inputs]
-        gradients = []
-        for index, (each, core) in enumerate(zip(inputs, self.core_ndims, strict=True)):
-            slope = QuantileSlope(self.law, index)(outputs[0], *inputs)
-            gradient = slope * (cotangents[0][..., None] if core else cotangents[0])
-            axes = [axis for axis in range(each.ndim) if each.type.shape[axis] == 1 != gradient.type.shape[axis]]
-            gradients.append(gradient.sum(axis=axes, keepdims=True) if axes else gradient)
-        return gradients
+        slopes = [QuantileSlope(self.law, index)(outputs[0], *inputs) for index in range(len(inputs))]
+        return [_chain(each, slope, cotangents[0]) for each, slope in zip(inputs, slopes, strict=True)]
 
     L_op = pullback  # its name in PyTensor 2
 
@@ -219,3 +227,45 @@ class QuantileSlope(_LawOp):
             return difference(step, step)
         columns = [difference(step * unit, step @ unit) for unit in np.eye(value.shape[-1])]
         return np.stack(columns, axis=-1)
+
+
+class Score(_LawOp):
+    """(k, *parameters) -> the normal score of P(X <= k), for a discrete law."""
+
+    __props__ = ("law",)
+    leading = 1
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+
+    def compute(self, *arrays: Array) -> Array:
+        return np.clip(_where_valid(self.law, self.law.score, *arrays), -LARGEST_SCORE, LARGEST_SCORE)
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        level, *parameters = inputs
+        slopes = [ScoreSlope(self.law, index)(outputs[0], *inputs) for index in range(len(parameters))]
+        chained = (_chain(each, slope, cotangents[0]) for each, slope in zip(parameters, slopes, strict=True))
+        return [level.zeros_like(), *chained]
+
+    L_op = pullback  # its name in PyTensor 2
+
+
+class ScoreSlope(_LawOp):
+    """(score, k, *parameters) -> the derivative of `Score` with respect to the parameter number `index`."""
+
+    __props__ = ("law", "index")
+    leading = 2
+
+    def __init__(self, law: Law, index: int) -> None:
+        self.law = law
+        self.index = index
+
+    @property
+    def core_source(self) -> int | None:
+        return self.index + 2 if self.core_ndims[self.index + 2] else None
+
+    def compute(self, *arrays: Array) -> Array:
+        slope = np.zeros(arrays[self.index + 2].shape)
+        if (moves := np.abs(arrays[0]) < LARGEST_SCORE).any():
+            slope[moves] = self.law.score_slope(self.index, *take(arrays[1:], moves))
+        return np.where(np.isfinite(slope), slope, 0.0)

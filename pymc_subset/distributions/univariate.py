@@ -5,11 +5,13 @@ from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_subset.distributions.context import arguments_of, kind_of
 from pymc_subset.distributions.laws import discrete, elementary, transcendental
 from pymc_subset.distributions.laws.base import Law
 from pymc_subset.distributions.laws.composite import Mixture, Point, Scaled, Truncated
+from pymc_subset.distributions.laws.foreign import foreign_law
 from pymc_subset.graphs.shapes import shape_of, untruncated
 
 Description = tuple[Law, list[Any]]
@@ -87,7 +89,16 @@ def describe(variable: Variable) -> Description | None:
         return base and (Truncated(base[0]), [*node.inputs[-2:], *base[1]])
     if kind in ("MixtureRV", "_HurdleRV"):
         return _describe_mixture(node)
-    return None
+    return _describe_foreign(variable) if kind is None else None
+
+
+def _describe_foreign(variable: Variable) -> Description | None:
+    op = variable.owner.op
+    if not isinstance(op, RandomVariable) or op.ndim_supp or any(op.ndims_params) or "float" not in variable.dtype:
+        return None
+    parameters = arguments_of(variable.owner)
+    law = foreign_law(op, tuple(each.dtype for each in parameters))
+    return None if law is None else (law, parameters)
 
 
 def _describe_mixture(node: Apply) -> Description | None:

@@ -203,7 +203,10 @@ class _Walk:
             return self._convert(lower_random(node)[variable.index])
         if not isinstance(node.op, OpFromGraph):
             if any(base.__name__ == "CustomDistRV" for base in type(node.op).__mro__):
-                raise context.refuse("a CustomDist needs `dist=`, a function that builds it from distributions")
+                raise context.refuse(
+                    "a CustomDist needs `dist=`, a function that builds it from distributions, or, if it is scalar "
+                    "and continuous, a `logcdf=` that uses only its arguments"
+                )
             name = getattr(node.op, "name", None) or type(node.op).__name__
             raise context.refuse(f"the quantile function of the distribution {name!r} is not known")
         if sum(not isinstance(each.type, RandomType) for each in node.outputs) > 1:

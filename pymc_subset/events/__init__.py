@@ -5,6 +5,7 @@ comparisons becomes a tree of "at least k of these" gates, each the k-th smalles
 """
 
 from pymc_subset.events.event import Event, k_out_of_n, parse_event, without_ties
+from pymc_subset.events.outcomes import resolve_outcomes
 from pymc_subset.events.scales import component_scales
 
-__all__ = ["Event", "component_scales", "k_out_of_n", "parse_event", "without_ties"]
+__all__ = ["Event", "component_scales", "k_out_of_n", "parse_event", "resolve_outcomes", "without_ties"]

@@ -2,6 +2,7 @@
 
 import operator
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +15,8 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_subset.events.elements import moved_inputs
 from pymc_subset.events.labels import labels
-from pymc_subset.events.logic import ALWAYS, Component, Gate, Logic
+from pymc_subset.events.logic import ALWAYS, Component, Gate, Logic, kth_smallest
+from pymc_subset.events.outcomes import mark
 from pymc_subset.events.reader import Reader
 from pymc_subset.events.scales import TIE
 from pymc_subset.graphs.shapes import shape_of, substitute
@@ -85,7 +87,7 @@ class Event:
         for (_, size, k), gates in sorted(groups.items()):
             index = np.array([[positions[child] for child in gate.children] for gate in gates])
             whole = np.array_equal(index, [np.arange(len(positions))])
-            values = _kth_smallest(pool[None] if whole else pool[index.ravel()].reshape(index.shape), k, size)
+            values = kth_smallest(pool[None] if whole else pool[index.ravel()].reshape(index.shape), k, size)
             positions.update({gate: len(positions) + row for row, gate in enumerate(gates)})
             pool = pt.concatenate([pool, values])
         return pt.switch(pt.isnan(scaled).any(), np.nan, values[0])
@@ -103,17 +105,6 @@ def _heights(root: Logic) -> dict[Logic, int]:
     return heights
 
 
-def _kth_smallest(rows: Variable, k: int, size: int) -> Variable:
-    if k in (1, size):
-        return rows.min(axis=1) if k == 1 else rows.max(axis=1)
-    # PyTensor sorts a batch in a Python loop, which only long rows repay.
-    if size <= 64:
-        reached = (rows[:, None, :] <= rows[:, :, None]).sum(axis=2) >= k
-    else:
-        reached = rows >= pt.sort(rows, axis=1)[:, k - 1, None]
-    return pt.switch(reached, rows, np.inf).min(axis=1)
-
-
 def _refuse_indicator(variable: Variable) -> None:
     """As a limit state, an event cast to a number would fail at 0: just where the event does not hold."""
     node = variable.owner
@@ -127,8 +118,10 @@ def _refuse_indicator(variable: Variable) -> None:
         )
 
 
-def parse_event(variable: Variable) -> Event | None:
+def parse_event(variable: Variable, discrete: Collection[Variable] = ()) -> Event | None:
     """Find the margins behind a Boolean, or return None if the variable is not Boolean.
+
+    The margins of comparisons of the ``discrete`` variables are marked, for `resolve_outcomes` to replace.
 
     Raises
     ------
@@ -162,6 +155,7 @@ def parse_event(variable: Variable) -> Event | None:
         used.sort()
         left, right = (x.ravel() for x in np.broadcast_arrays(*map(labels, comparison.inputs)))
         margin = _margin(comparison, symbol)
+        margin = mark(margin, comparison, symbol, discrete) if discrete else margin
         if margin.type.ndim:
             margin = margin.ravel() if len(used) == len(left) else margin.ravel()[np.array(used)]
         pieces.append(margin)

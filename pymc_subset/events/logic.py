@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
-from pytensor.graph.basic import Apply
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
 
 _OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 ADVICE = "Write the event with comparisons, such as `load > capacity`, joined by &, |, ~, .any() or .all()."
@@ -151,3 +152,15 @@ def _from_truth_table(truth: np.ndarray, events: Sequence[Logic]) -> Logic:
             without if (truth[0] <= truth[1]).all() else at_least(2, [_not(events[0]), without]),
         ],
     )
+
+
+def kth_smallest(rows: Variable, k: int, size: int) -> Variable:
+    """The margin of a gate for each row of ``size`` margins."""
+    if k in (1, size):
+        return rows.min(axis=1) if k == 1 else rows.max(axis=1)
+    # PyTensor sorts a batch in a Python loop, which only long rows repay.
+    if size <= 64:
+        reached = (rows[:, None, :] <= rows[:, :, None]).sum(axis=2) >= k
+    else:
+        reached = rows >= pt.sort(rows, axis=1)[:, k - 1, None]
+    return pt.switch(reached, rows, np.inf).min(axis=1)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
@@ -91,6 +92,9 @@ class Reader:
             source = "no operation" if node is None else getattr(node.op, "solver", node.op)
             raise ValueError(f"The event has a Boolean from {source}, with no margin behind it. {ADVICE}")
         scalar_op = node.op.scalar_op
+        if isinstance(scalar_op, ps.Cast) and dtype == "bool" and "int" in node.inputs[0].dtype:
+            self._classify(is_nonzero := pt.neq(node.inputs[0], 0))
+            return [is_nonzero], lambda tallies: tallies
         if not self._numeric.isdisjoint(node.inputs):
             return [], lambda: _components(node, [x for x in node.inputs if x in self._random])
         if isinstance(node.op, CAReduce):

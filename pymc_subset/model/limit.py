@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_subset.events import Event, parse_event
 from pymc_subset.graphs.shapes import shape_of
 from pymc_subset.kernels.settings import check_number
-from pymc_subset.model.structure import Structure, as_tensor, names, strangers
+from pymc_subset.model.structure import Structure, as_tensor, is_discrete, names, strangers
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def read_limit(limit_state: Variable, structure: Structure) -> Limit:
             "a variable of this model. If it is from another model, pass that as model=; if it was made with "
             ".dist(), give it a name in the model."
         )
-    event = parse_event(limit_state)
+    event = parse_event(limit_state, frozenset(filter(is_discrete, structure.free)))
     system = event if event is not None and len(event.names) > 1 else None
     if event is not None:
         margins = event.margins if system else event.combine(event.margins)

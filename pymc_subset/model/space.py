@@ -12,6 +12,7 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.basic import Variable
 
 from pymc_subset.distributions import INVALID_INTEGER
+from pymc_subset.events import resolve_outcomes
 from pymc_subset.graphs import data_in
 from pymc_subset.graphs.shapes import shape_of, substitute
 from pymc_subset.kernels.target import Array
@@ -55,7 +56,7 @@ class Space:
             self.blocks += blocks
             self.own_blocks[rv], self.columns[rv] = blocks, slice(first, self.dim)
             self.local_values[rv] = value
-            self.values[structure.symbols[rv]] = self.express([value])[0]
+            self.values[structure.symbols[rv]] = substitute([value], self.values)[0]
 
     def _raw_value(self, rv: Variable) -> tuple[Variable, list[Variable]]:
         transform = self.structure.transforms.get(rv)
@@ -69,7 +70,7 @@ class Space:
 
     def express(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Graphs over the structure's symbols, as graphs over the blocks."""
-        return substitute(outputs, self.values)
+        return resolve_outcomes(substitute(outputs, self.values))
 
     def split(self, position: Array) -> list[Array]:
         count = len(position)

@@ -10,6 +10,8 @@ from scipy import special
 
 Array = np.ndarray
 LOG_SQRT_2PI = 0.5 * float(np.log(2 * np.pi))
+# Near the cube root of the rounding error, where a central difference is most exact.
+_RELATIVE_STEP = 1e-5
 
 
 class Domain(Enum):
@@ -110,6 +112,21 @@ class Law:
         if inside.any():
             score[inside] = self.inner_score(x[inside], *take(parameters, inside))
         return score
+
+    def score_slope(self, index: int, x: Array, *parameters: Array) -> Array:
+        """Return the derivative of `score` by one parameter, from central differences."""
+        value, domain = parameters[index], self.domains[index]
+        if domain in (Domain.INTEGER, Domain.COUNT, Domain.BOUND):
+            return np.zeros(value.shape)
+        step = _RELATIVE_STEP * (np.minimum(value, 1 - value) if domain is Domain.PROBABILITY else np.abs(value))
+
+        def difference(change: Array) -> Array:
+            before, after = parameters[:index], parameters[index + 1 :]
+            return (self.score(x, *before, value + change, *after) - self.score(x, *before, value - change, *after)) / 2
+
+        if not domain.ndim:
+            return difference(step) / step
+        return np.stack([difference(step * unit) for unit in np.eye(value.shape[-1])], axis=-1) / step
 
     def log_density(self, x: Array, *parameters: Array) -> Array:
         """Return the log density of the law's continuous part, for any x."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_subset.distributions.laws.base import Array, Domain, Law, is_repeated, score_from_tails
+from pymc_subset.distributions.laws.base import Array, Domain, Law, is_repeated, log_phi, score_from_tails
 from pymc_subset.distributions.laws.solve import solve_discrete
 from pymc_subset.distributions.laws.transcendental import Beta, Gamma
 
@@ -179,6 +179,11 @@ class Categorical(Tabulated):
 
     def log_masses(self, k: Array, *parameters: Array) -> Array:
         return np.log(parameters[0])
+
+    def score_slope(self, index: int, x: Array, *parameters: Array) -> Array:
+        score = self.score(x, *parameters)[:, None]
+        is_below = np.arange(parameters[0].shape[-1]) <= x[:, None]
+        return np.where(is_below, special.ndtr(-score), -special.ndtr(score)) * np.exp(-log_phi(score))
 
 
 def _log_choose(n: Array, k: Array) -> Array:
