@@ -1,11 +1,11 @@
 """External solvers as batched PyTensor Ops. Private; knows PyTensor."""
 
 from pymc_subset.simulators.black_boxes import wrap_black_boxes
-from pymc_subset.simulators.function import Simulator, simulator
 from pymc_subset.simulators.journal import JournalError
-from pymc_subset.simulators.op import solver_outputs, solvers_in
 from pymc_subset.simulators.session import Session, excusing, journal_seed
 from pymc_subset.simulators.solver import Solver, SolverError
+from pymc_subset.simulators.solver_op import solver_outputs, solvers_in
+from pymc_subset.simulators.user_function import Simulator, simulator
 
 __all__ = [
     "JournalError",

@@ -13,8 +13,8 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.type import TensorType
 
-from pymc_subset.simulators.op import SolverOp
 from pymc_subset.simulators.solver import Outputs, Shape, Solver, StaticShape, real_array
+from pymc_subset.simulators.solver_op import SolverOp
 
 
 @dataclass(frozen=True)

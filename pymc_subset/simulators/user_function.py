@@ -16,8 +16,8 @@ from pytensor.graph.basic import Constant, Variable
 
 from pymc_subset.simulators.fingerprint import fingerprint
 from pymc_subset.simulators.journal import Journal, check_header
-from pymc_subset.simulators.op import SolverOp
 from pymc_subset.simulators.solver import Outputs, Shape, Solver, StaticShape, real_array
+from pymc_subset.simulators.solver_op import SolverOp
 
 
 @dataclass(frozen=True)
