@@ -96,6 +96,8 @@ def _describe_foreign(variable: Variable) -> Description | None:
     op = variable.owner.op
     if not isinstance(op, RandomVariable) or op.ndim_supp or any(op.ndims_params) or "float" not in variable.dtype:
         return None
+    if any(base.__name__ in _LAWS for base in type(op).__mro__):  # it inherits a logcdf that its draws may not follow
+        return None
     parameters = arguments_of(variable.owner)
     law = foreign_law(op, tuple(each.dtype for each in parameters))
     return None if law is None else (law, parameters)
