@@ -13,10 +13,12 @@ from typing import Any, Literal
 import numpy as np
 import pymc as pm
 
-from pymc_subset.estimation.estimate import Estimate, Task
-from pymc_subset.estimation.levels import Level
+from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, complete
+from pymc_subset.estimation.messages import message
 from pymc_subset.estimation.precision import run_to_precision
-from pymc_subset.estimation.subset import conclude, fits_in_memory, run_subset
+from pymc_subset.estimation.status import Status
+from pymc_subset.estimation.subset import SubsetSettings, fits_in_memory, run_subset
 from pymc_subset.kernels.settings import RSHMC, Kernel, check_choice, check_kernel, check_number
 from pymc_subset.model.planning import Plan, Planner
 from pymc_subset.model.question import Question
@@ -137,7 +139,7 @@ class SubsetSimulation:
         self._check_memory()
         session = Session(question.limit_solvers, raise_errors=self._on_invalid == "raise")
         rng = _generator(journal_seed(question.solvers) if random_seed is None else random_seed)
-        budget = math.inf if max_evals is None else max_evals
+        budget = Budget(math.inf if max_evals is None else max_evals)
         planner = Planner(
             question,
             data,
@@ -153,34 +155,32 @@ class SubsetSimulation:
         )
         with session.active():
             plan = planner.plan(start, None if thin is None else int(thin))
-        finished: list[Level] = []
+        event = RareEvent(plan.target, self._threshold, budget)
+        settings = SubsetSettings(
+            self._kernel, plan.draw_start, self._draws, self._p0, self._max_levels, down_to, plan.most_moves
+        )
+        if target_cov is None:
+            stages = run_subset(event, settings, rng)
+        else:
+            stages = run_to_precision(event, settings, target_cov, rng)
+        best = None
         try:
             with session.active(), progress_bar(progressbar) as report:
-                task = Task(
-                    plan.target,
-                    self._kernel,
-                    plan.draw_start,
-                    self._threshold,
-                    self._draws,
-                    self._p0,
-                    self._max_levels,
-                    down_to,
-                    plan.calls.spent,
-                    budget,
-                    report,
-                    lambda level: None if finished and _ends_run(finished, level) else finished.append(level),
-                    plan.most_moves,
-                )
-                estimate = run_subset(task, rng) if target_cov is None else run_to_precision(task, target_cov, rng)
-                report(1.0, f"{len(estimate.runs[0])} levels, {plan.calls.spent():,} calls")
+
+                def watch(progress: Progress) -> None:
+                    nonlocal best
+                    best = progress.best or best
+                    report(progress.done, progress.text)
+
+                estimate = complete(stages, watch)
+                report(1.0, f"{len(estimate.runs[0])} levels, {budget.spent():,} calls")
         except (Exception, KeyboardInterrupt) as error:
-            if finished:
-                stopped = conclude(finished, self._threshold, f"{type(error).__name__} ended the run")
-                error.partial_result = self._result(stopped, plan)  # type: ignore[union-attr]
+            if best is not None:
+                error.partial_result = self._result(best().stopped_by(Status.EXCEPTION), plan)  # type: ignore[union-attr]
             raise
         result = self._result(estimate, plan)
-        for message in (*result.warnings, *(() if result.converged else (result.message,))):
-            warnings.warn(message, UserWarning, stacklevel=2)
+        for text in (*result.warnings, *(() if result.converged else (result.message,))):
+            warnings.warn(text, UserWarning, stacklevel=2)
         return result
 
     def _result(self, estimate: Estimate, plan: Plan) -> SubsetResult:
@@ -191,8 +191,9 @@ class SubsetSimulation:
         return build_result(
             replace(estimate, warnings=notes),
             ModelReadout(calls),
-            n_evals=calls.n_evals,
-            n_grad_evals=calls.n_grad_evals,
+            message=message(estimate, calls.budget),
+            n_evals=calls.budget.n_evals,
+            n_grad_evals=calls.budget.n_grad_evals,
             n_invalid=calls.n_invalid + calls.n_invalid_likelihood,
             space=plan.space,
             start=plan.start,
@@ -243,11 +244,6 @@ def failure_probability(limit_state: Any, *, target_cov: float | None = 0.05, **
         raise TypeError(f"failure_probability() has no argument {unknown[0]!r}. It takes: {known}.")
     simulation = SubsetSimulation(limit_state, **{name: options.pop(name) for name in for_setup if name in options})
     return simulation.run(target_cov=target_cov, **options)
-
-
-def _ends_run(finished: list[Level], level: Level) -> bool:
-    """Whether ``level`` belongs to a later run than the first, whose levels are ``finished``."""
-    return level.bound != finished[-1].threshold
 
 
 def _check_count(name: str, value: Any, least: int) -> None:

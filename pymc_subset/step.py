@@ -12,10 +12,11 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
-from pymc_subset.estimation.estimate import Task
+from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.estimate import RareEvent, complete
 from pymc_subset.estimation.levels import independent_start
 from pymc_subset.estimation.starts.mcmc import Walkers, warm_up
-from pymc_subset.estimation.subset import run_subset
+from pymc_subset.estimation.subset import SubsetSettings, run_subset
 from pymc_subset.kernels.dynamics import at_rest
 from pymc_subset.kernels.settings import BBHMC, RSHMC, Kernel, check_choice, check_kernel
 from pymc_subset.kernels.target import Array, Stats
@@ -135,8 +136,8 @@ class _Chain:
         self.state = self._mover.begin(position, value, rng)
 
     def _find_inside(self, population: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        task = Task(self._target, RSHMC(), lambda *_: independent_start(population), self._threshold, 300, 0.1, 100)
-        found = run_subset(task, rng)
+        settings = SubsetSettings(RSHMC(), lambda *_: independent_start(population), draws=300, max_levels=100)
+        found = complete(run_subset(RareEvent(self._target, self._threshold, Budget()), settings, rng))
         if not len(found.failure_value):
             raise ValueError(
                 "The chain starts outside the failure domain, and no point inside was found: the lowest limit state "

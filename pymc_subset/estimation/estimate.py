@@ -1,70 +1,25 @@
-"""What an estimator is given, and what it hands back."""
+"""What an estimator is asked, what it reports on the way, and what it hands back."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
-import numpy as np
-
-from pymc_subset.estimation.levels import Level, Start
+from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.levels import Level
+from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.variance import Probability
-from pymc_subset.kernels.repeating import RepeatingMover
-from pymc_subset.kernels.settings import Kernel
-from pymc_subset.kernels.target import Array, Mover, Target
-
-
-class OutOfBudget(Exception):
-    """Raised by a target instead of evaluating a batch that would overrun ``max_evals``."""
+from pymc_subset.kernels.target import Array, Target
 
 
 @dataclass(frozen=True)
-class Task:
-    """One question, with all that is needed to answer it.
-
-    Attributes
-    ----------
-    draw_start
-        Gives level 0 with that many draws.
-    down_to
-        If set, the levels run down to this probability and ``threshold`` is unused.
-    spent
-        The calls so far, of the limit state and of its gradient together.
-    budget
-        The most that ``spent`` may reach, or infinity. The target enforces it with :class:`OutOfBudget`.
-    report
-        Shows progress: the share of the work done, from 0 to 1, and a few words.
-    keep
-        Is told each finished level, so that it can be handed over if the run ends in an exception.
-    most_moves
-        How many moves a draw may take where the chains mix slowly.
-    """
+class RareEvent:
+    """The event ``target.limit_state <= threshold`` under the target's density. Its calls count in ``budget``."""
 
     target: Target
-    kernel: Kernel
-    draw_start: Callable[[int, np.random.Generator], Start]
     threshold: float
-    draws: int = 1000
-    p0: float = 0.1
-    max_levels: int = 30
-    down_to: float | None = None
-    spent: Callable[[], int] = lambda: 0
-    budget: float = np.inf
-    report: Callable[[float, str], None] = lambda done, text: None
-    keep: Callable[[Level], None] = lambda level: None
-    most_moves: int = 1
-
-    @property
-    def out_of_calls(self) -> str:
-        return f"max_evals={self.budget:.0f} was used up; raise it to go on"
-
-    def first_start(self, rng: np.random.Generator) -> Start:
-        """Level 0 of the first run, with fewer draws if the budget cannot pay for them all."""
-        return self.draw_start(int(min(self.draws, max(self.budget - self.spent(), 2))), rng)
-
-    def mover(self, start: Start) -> Mover:
-        mover = self.kernel._mover(self.target, start.rows if start.population is None else start.population)
-        return mover if self.most_moves == 1 else RepeatingMover(mover, self.target, self.most_moves)
+    budget: Budget
 
 
 @dataclass(frozen=True)
@@ -84,6 +39,8 @@ class Estimate:
     ----------
     threshold
         The threshold that ``probability`` is for.
+    obstacles
+        Why the estimator stopped short of what was asked, if it did.
     estimator
         "subset", "importance" or "pooled".
     runs
@@ -93,12 +50,15 @@ class Estimate:
         Equally weighted draws given failure, as rows; there may be none.
     weighted
         The draws behind an importance estimate.
+    count
+        The importance draws, or the pooled runs.
+    abandoned
+        Why importance sampling was given up, if it was.
     """
 
     probability: Probability
     threshold: float
-    converged: bool
-    message: str
+    obstacles: tuple[Status, ...]
     estimator: str
     runs: list[list[Level]]
     failure_position: Array
@@ -106,3 +66,44 @@ class Estimate:
     weighted: WeightedDraws | None = None
     warnings: tuple[str, ...] = ()
     log_evidence: float | None = None
+    count: int = 1
+    abandoned: Status | None = None
+
+    @property
+    def converged(self) -> bool:
+        return not self.obstacles
+
+    def stopped_by(self, obstacle: Status, *warnings: str) -> Estimate:
+        obstacles = tuple(dict.fromkeys((*self.obstacles, obstacle)))
+        return replace(self, obstacles=obstacles, warnings=(*self.warnings, *warnings))
+
+
+class Progress(NamedTuple):
+    """The share of the work that is done, what goes on now, and a way to make the best answer so far."""
+
+    done: float
+    text: str
+    best: Callable[[], Estimate] | None = None
+
+
+Answer = TypeVar("Answer")
+Stages = Generator[Progress, None, Answer]
+"""An estimator at work. Whoever iterates over it shows the progress, and keeps the best answer in case it raises."""
+
+
+def complete(stages: Stages[Answer], watch: Callable[[Progress], None] = lambda progress: None) -> Answer:
+    while True:
+        try:
+            watch(next(stages))
+        except StopIteration as end:
+            return end.value
+
+
+def as_part(stages: Stages[Answer], low: float, high: float) -> Stages[Answer]:
+    """The same stages, with their progress as this stretch of the whole."""
+    while True:
+        try:
+            progress = next(stages)
+        except StopIteration as end:
+            return end.value
+        yield progress._replace(done=low + (high - low) * progress.done)

@@ -3,96 +3,119 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import psutil
 
+from pymc_subset.estimation.budget import OutOfBudget
 from pymc_subset.estimation.diagnosis import FEW_FAMILIES, lag_warnings, mixing_warnings, surviving_families
-from pymc_subset.estimation.estimate import Estimate, OutOfBudget, Task
+from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages
 from pymc_subset.estimation.levels import Level, Start, climb
+from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.variance import Probability, product_probability
-from pymc_subset.kernels.target import Array
+from pymc_subset.kernels.repeating import RepeatingMover
+from pymc_subset.kernels.settings import Kernel
+from pymc_subset.kernels.target import Array, Mover, Target
 
 
-def run_subset(task: Task, rng: np.random.Generator, start: Start | None = None) -> Estimate:
+@dataclass(frozen=True)
+class SubsetSettings:
+    """How the levels are made.
+
+    Attributes
+    ----------
+    draw_start
+        Gives level 0 with that many draws.
+    down_to
+        If set, the levels run down to this probability and the event's threshold is unused.
+    most_moves
+        How many moves a draw may take where the chains mix slowly.
+    """
+
+    kernel: Kernel
+    draw_start: Callable[[int, np.random.Generator], Start]
+    draws: int = 1000
+    p0: float = 0.1
+    max_levels: int = 30
+    down_to: float | None = None
+    most_moves: int = 1
+
+    def first_start(self, event: RareEvent, rng: np.random.Generator) -> Start:
+        """Level 0 of the first run, with fewer draws if the budget cannot pay for them all."""
+        return self.draw_start(min(self.draws, max(event.budget.left(), 2)), rng)
+
+    def mover(self, target: Target, start: Start) -> Mover:
+        mover = self.kernel._mover(target, start.rows if start.population is None else start.population)
+        return mover if self.most_moves == 1 else RepeatingMover(mover, target, self.most_moves)
+
+
+def run_subset(
+    event: RareEvent, settings: SubsetSettings, rng: np.random.Generator, start: Start | None = None
+) -> Stages[Estimate]:
     """Climb to the threshold, or as far as the limits allow.
 
     Raises :class:`OutOfBudget` only if not even level 0 can be paid for.
     """
+    yield Progress(0.0, "level 0")
     if start is None:
-        start = task.first_start(rng)
-    value = task.target.limit_state(start.rows)
-    mover = task.mover(start)
-    threshold, middle = task.threshold, float(np.sort(value)[len(value) // 2])
+        start = settings.first_start(event, rng)
+    value = event.target.limit_state(start.rows)
+    mover = settings.mover(event.target, start)
+    threshold, middle = event.threshold, float(np.sort(value)[len(value) // 2])
 
     def goal(values: Array, probability: float) -> float:
         nonlocal threshold
-        if task.down_to is not None:
-            rank = math.ceil(task.down_to / probability * values.size * (1 - 1e-9))
-            enough = rank >= task.p0 * values.size / 2
+        if settings.down_to is not None:
+            rank = math.ceil(settings.down_to / probability * values.size * (1 - 1e-9))
+            enough = rank >= settings.p0 * values.size / 2
             threshold = float(np.sort(values, axis=None)[min(rank, values.size) - 1]) if enough else -math.inf
         return threshold
+
+    def estimate(levels: Sequence[Level], obstacle: Status | None) -> Estimate:
+        last, reached = levels[-1], threshold
+        if settings.down_to is not None and math.isinf(threshold):
+            reached = float(last.value.min()) if last.probability == 0 else last.threshold
+        found = conclude(levels, reached, obstacle)
+        warnings = start.warnings + lag_warnings(event.target, found.runs[0]) + found.warnings
+        return replace(found, warnings=warnings, log_evidence=start.log_evidence)
 
     levels: list[Level] = []
     obstacle = None
     try:
-        for level in climb(start, value, mover, goal, task.draws, task.p0, rng):
+        for level in climb(start, value, mover, goal, settings.draws, settings.p0, rng):
             levels.append(level)
-            task.keep(level)
             if level.threshold <= threshold:
                 break
-            task.report(
-                _progress(middle, level.threshold, threshold), f"level {len(levels)}, threshold {level.threshold:.4g}"
-            )
-            if len(levels) == task.max_levels:
-                obstacle = f"max_levels={task.max_levels} was used up; raise it to go on"
-                break
-            if not fits_in_memory(4 * level.position.nbytes):
-                obstacle = "memory ran out; use fewer draws"
+            text = f"level {len(levels)}, threshold {level.threshold:.4g}"
+            yield Progress(_progress(middle, level.threshold, threshold), text, partial(estimate, levels[:], None))
+            if len(levels) == settings.max_levels:
+                obstacle = Status.MAX_LEVELS
+            elif not fits_in_memory(4 * level.position.nbytes):
+                obstacle = Status.OUT_OF_MEMORY
+            if obstacle:
                 break
     except OutOfBudget:
-        obstacle = task.out_of_calls
-    if task.down_to is not None and math.isinf(threshold):
-        obstacle = obstacle or "the limit state is flat there"
-        threshold = float(levels[-1].value.min()) if levels[-1].probability == 0 else levels[-1].threshold
-    estimate = conclude(levels, threshold, obstacle)
-    warnings = start.warnings + lag_warnings(task.target, estimate.runs[0]) + estimate.warnings
-    return replace(estimate, warnings=warnings, log_evidence=start.log_evidence)
+        obstacle = Status.MAX_EVALS
+    is_stalled = levels[-1].probability == 0 or math.isinf(threshold)
+    return estimate(levels, obstacle or (Status.FLAT if is_stalled else None))
 
 
-def conclude(levels: Sequence[Level], threshold: float, obstacle: str | None) -> Estimate:
+def conclude(levels: Sequence[Level], threshold: float, obstacle: Status | None) -> Estimate:
     """The estimate at ``threshold`` from these levels. ``obstacle`` says why they ended early, if they did."""
     last = replace(levels[-1], threshold=threshold)
     levels = [*levels[:-1], last]
     probability = product_probability(levels)
-    failed = last.survives
-    count = f"{len(levels)} level{'s' * (len(levels) > 1)}"
-    if probability.misses:
-        probability = _trusted_bound(levels, probability)
-        obstacle = obstacle or (
-            "the limit state is flat there. Either failure is impossible, or the limit state gives no hint of "
-            "the way to it: write it as a continuous margin, or use more draws"
-        )
-        message = (
-            f"No failure was reached in {count}. The lowest value seen is {last.value.min():.6g}, against a "
-            f"threshold of {threshold:.6g}, and {obstacle}. pf is unknown; it is below "
-            f"{probability.interval(0.95)[1]:.2g} unless the levels missed a failure region."
-        )
-    elif obstacle:
-        message = f"Stopped after {count}, with {np.count_nonzero(failed)} draws under the threshold: {obstacle}."
-    else:
-        message = f"Reached the threshold in {count}."
     return Estimate(
-        probability,
+        _trusted_bound(levels, probability) if probability.misses else probability,
         threshold,
-        converged=obstacle is None,
-        message=message,
+        obstacles=() if obstacle is None else (obstacle,),
         estimator="subset",
         runs=[levels],
-        failure_position=last.position[failed],
-        failure_value=last.value[failed],
+        failure_position=last.position[last.survives],
+        failure_value=last.value[last.survives],
         warnings=() if probability.misses else mixing_warnings(levels),
     )
 

@@ -54,10 +54,15 @@ def family_errors(levels: Sequence[Level]) -> Array:
     return errors
 
 
+def effective_size(weight: Array) -> float:
+    """The number of equally weighted draws that would be as informative (Kish)."""
+    total = weight.sum()
+    return float(1 / np.sum((weight / total) ** 2)) if total > 0 else 0.0
+
+
 def effective_families(family: Array) -> float:
     """The number of equally large families that would be as diverse as these draws."""
-    sizes = np.bincount(family.ravel())
-    return float(sizes.sum() ** 2 / (sizes @ sizes))
+    return effective_size(np.bincount(family.ravel()))
 
 
 def level_cov(level: Level) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_subset.estimation.estimate import OutOfBudget
+from pymc_subset.estimation.budget import Budget
 from pymc_subset.events import component_scales
 from pymc_subset.graphs import Batched, Data
 from pymc_subset.kernels.target import Array, Target
@@ -23,28 +23,14 @@ class Calls:
     """Turns a problem, at the data of one moment, into a target. Use it inside ``session.active()``."""
 
     def __init__(
-        self, problem: Problem, data: Data, session: Session, on_invalid: str = "raise", budget: float = math.inf
+        self, problem: Problem, data: Data, session: Session, on_invalid: str = "raise", budget: Budget | None = None
     ) -> None:
         self.problem, self.space, self.data, self.session = problem, problem.space, dict(data), session
-        self.on_invalid, self.budget = on_invalid, budget
+        self.on_invalid, self.budget = on_invalid, budget or Budget()
         self._gradient_points = self.n_invalid = self.n_invalid_likelihood = self._points = 0
         self.first_invalid: Array | None = None
         self._density_has_worked = False
         self._bound: dict[Batched, Callable[..., list[Array]]] = {}
-
-    @property
-    def n_evals(self) -> int:
-        """A solver is not asked twice about the same inputs, so it may have seen fewer points than we have."""
-        return min(self._points, self.session.n_calls) if self.problem.limit_solvers else self._points
-
-    @property
-    def n_grad_evals(self) -> int:
-        if any(solver.has_gradient for solver in self.problem.limit_solvers):
-            return min(self._gradient_points, self.session.n_grad_calls)
-        return self._gradient_points
-
-    def spent(self) -> int:
-        return self.n_evals + self.n_grad_evals
 
     def target(self, leapfrog: bool, limit_gradient: bool, bounces: bool = False) -> Target:
         """The target, with the gradients asked for where they exist. Only ``bounces`` care whether it is affine."""
@@ -77,15 +63,22 @@ class Calls:
         with self.session.replaying():
             return dict(zip(names, self.evaluate(function, position), strict=True))
 
-    def _charge(self, count: int) -> None:
-        if self.spent() + count > self.budget:
-            raise OutOfBudget
+    def _counted(self, function: Batched, position: Array) -> list[Array]:
+        """A solver is not asked twice about the same inputs, so it may have seen fewer points than we have."""
+        try:
+            return self.evaluate(function, position)
+        finally:
+            budget, session, solvers = self.budget, self.session, self.problem.limit_solvers
+            budget.n_evals = min(self._points, session.n_calls) if solvers else self._points
+            budget.n_grad_evals = self._gradient_points
+            if any(solver.has_gradient for solver in solvers):
+                budget.n_grad_evals = min(self._gradient_points, session.n_grad_calls)
 
     def limit_state(self, position: Array) -> Array:
         problem = self.problem
-        self._charge(len(position))
+        self.budget.require(len(position))
         self._points += len(position)
-        (value,) = self.evaluate(problem.margins, position)
+        (value,) = self._counted(problem.margins, position)
         if problem.limit.system is not None:
             if problem.scales not in self.data:
                 self.data[problem.scales] = component_scales(value)
@@ -99,9 +92,9 @@ class Calls:
 
     def limit_gradient(self, position: Array) -> Array:
         assert self.problem.limit_gradient is not None
-        self._charge(len(position))
+        self.budget.require(len(position))
         self._gradient_points += len(position)
-        return self.space.join(self.evaluate(self.problem.limit_gradient, position))
+        return self.space.join(self._counted(self.problem.limit_gradient, position))
 
     def log_likelihood(self, position: Array) -> Array:
         return self._density(self.problem.log_likelihood, position, False)[0]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.levels import Start, independent_start
 from pymc_subset.estimation.starts.bus import UnreachablePosterior, bus_start
 from pymc_subset.estimation.starts.mcmc import CHAINS, HmcStart
@@ -64,7 +65,7 @@ class Planner:
     space: str
     draws: int
     on_invalid: str
-    budget: float
+    budget: Budget
     wants_gradient: bool
     progressbar: bool
     rng: np.random.Generator
@@ -165,7 +166,7 @@ class Planner:
             normal = Calls(self.question.problem(frozenset())[0], self.data, self.session, self.on_invalid)
         prior, is_cheap = normal.target(False, False), not normal.problem.density_solvers
 
-        first = bus_start(prior, normal.log_likelihood, int(min(self.draws, self.budget)), is_cheap, self.rng)
+        first = bus_start(prior, normal.log_likelihood, min(self.draws, self.budget.left()), is_cheap, self.rng)
         mode = self._missed_mode(normal, prior, first.rows, first.log_evidence)
         if mode is not None and mode.log_odds > 0:
             if may_switch and normal is calls:

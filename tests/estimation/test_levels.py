@@ -6,11 +6,12 @@ from exactness import assert_right
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from normal_problems import QUADRATIC_PF, WAVY_PF, linear, quadratic, wavy
+from numpy_targets import counted_event
 from scipy import stats
 
-from pymc_subset.estimation.estimate import Task
+from pymc_subset.estimation.estimate import complete
 from pymc_subset.estimation.levels import Start, independent_start, next_threshold, spread_evenly
-from pymc_subset.estimation.subset import run_subset
+from pymc_subset.estimation.subset import SubsetSettings, run_subset
 from pymc_subset.estimation.variance import Probability
 from pymc_subset.kernels.settings import BBHMC, CWMH, RSHMC, AdaptiveCS
 from pymc_subset.kernels.target import Target
@@ -22,8 +23,11 @@ def estimates(limit_state, dim, runs, kernel=None, start=None, **options):
     def draw_start(count, rng):
         return independent_start(rng.standard_normal((count, dim)))
 
-    task = Task(Target(dim, limit_state), kernel or RSHMC(), start or draw_start, 0.0, **options)
-    return [run_subset(task, np.random.default_rng(seed)).probability for seed in range(runs)]
+    event, settings = (
+        counted_event(Target(dim, limit_state)),
+        SubsetSettings(kernel or RSHMC(), start or draw_start, **options),
+    )
+    return [complete(run_subset(event, settings, np.random.default_rng(seed))).probability for seed in range(runs)]
 
 
 @pytest.mark.parametrize("kernel", [RSHMC(), RSHMC(persistence=0.5), CWMH(), AdaptiveCS()], ids=repr)

@@ -8,12 +8,16 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from exactness import assert_right, runs
+from numpy_targets import counted_event
 from scipy import stats
 
 import pymc_subset as pms
-from pymc_subset.estimation.estimate import Task
+from pymc_subset.estimation.estimate import complete
+from pymc_subset.estimation.importance.sample import ImportanceSample
 from pymc_subset.estimation.levels import independent_start
-from pymc_subset.estimation.precision import campaign, run_to_precision
+from pymc_subset.estimation.precision import run_to_precision
+from pymc_subset.estimation.status import Status
+from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.kernels.target import Target
 
 sf = stats.norm.sf
@@ -55,27 +59,31 @@ def test_the_error_of_given_draws_is_not_carried_into_every_run(simulation):
     assert all(abs(result.pf / sf(2.5) - 1) < 4 * result.cov for result in results)
 
 
-def density_task(beta, draw_start):
+def on_a_density(beta, draw_start, target_cov, rng):
     target = Target(1, lambda x: beta - x[:, 0], log_density=lambda x: -(x[:, 0] ** 2) / 2, informed=np.arange(1))
-    return Task(target, pms.RSHMC(), draw_start, 0.0, draws=200)
+    return complete(
+        run_to_precision(counted_event(target), SubsetSettings(pms.RSHMC(), draw_start, 200), target_cov, rng)
+    )
 
 
 def test_a_level_0_that_cannot_be_renewed_sets_a_floor():
     def estimate(seed):
         rng = np.random.default_rng(seed)
         start = replace(independent_start(rng.standard_normal((200, 1))), shared=True)
-        return run_to_precision(density_task(2.0, lambda count, rng: start), 0.05, rng)
+        return on_a_density(2.0, lambda count, rng: start, 0.05, rng)
 
     estimates = [estimate(seed) for seed in range(15)]
     assert_right([each.probability for each in estimates], sf(2))
     for each in estimates:
         assert not each.converged
-        assert "more runs cannot reduce" in each.message
+        assert each.obstacles == (Status.SHARED_START,)
 
 
 def test_stopping_the_pool_on_its_cov_is_unbiased():
-    task = density_task(2.5, lambda count, rng: independent_start(rng.standard_normal((count, 1))))
-    estimates = [run_to_precision(task, 0.15, np.random.default_rng(seed)) for seed in range(150)]
+    def draw_start(count, rng):
+        return independent_start(rng.standard_normal((count, 1)))
+
+    estimates = [on_a_density(2.5, draw_start, 0.15, np.random.default_rng(seed)) for seed in range(150)]
     assert_right([each.probability for each in estimates], sf(2.5))
 
 
@@ -104,7 +112,7 @@ def test_regions_that_the_levels_reach_are_not_reported():
 
 
 def test_weights_that_cannot_be_trusted_lead_to_pooling(monkeypatch):
-    monkeypatch.setattr(campaign.Sample, "relative_variance", 1e6)
+    monkeypatch.setattr(ImportanceSample, "relative_variance", 1e6)
     with pm.Model():
         results = runs(pms.SubsetSimulation(3 - pm.Normal("x")), 3, target_cov=0.1)
     assert_right(results, sf(3))

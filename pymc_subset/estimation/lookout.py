@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.estimate import Estimate, Task
-from pymc_subset.estimation.precision.atlas import Atlas
-from pymc_subset.estimation.precision.draws import early_draws, failure_draws, independent_draws
-from pymc_subset.estimation.precision.importance import Sample
-from pymc_subset.estimation.precision.learning import Learner
-from pymc_subset.estimation.precision.purse import Purse
-from pymc_subset.estimation.precision.search import USUAL_TARGET, Search
+from pymc_subset.estimation.budget import LearningBudget
+from pymc_subset.estimation.estimate import Estimate, RareEvent
+from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
+from pymc_subset.estimation.importance.sample import ImportanceSample
+from pymc_subset.estimation.points import early_points, failure_points, independent_points
+from pymc_subset.estimation.search.exploration import USUAL_TARGET, Search
+from pymc_subset.estimation.search.regions import FailureRegions
 from pymc_subset.kernels.target import Array, Target, measure
 
 _LEAST_CALLS = 3000
@@ -51,23 +51,22 @@ class _Frame:
 class Lookout:
     """Searches as if the density were the Gaussian that fits level 0, and weighs its finds by the true density."""
 
-    def __init__(self, task: Task, first: Estimate, calls: float, rng: np.random.Generator) -> None:
+    def __init__(self, task: RareEvent, first: Estimate, calls: float, rng: np.random.Generator) -> None:
         """Search with about this many calls, or not at all if they are too few."""
         self.target, levels = task.target, first.runs[0]
-        self.failures = independent_draws(np.empty((0, task.target.dim)), np.empty(0))
+        self.failures = independent_points(np.empty((0, task.target.dim)), np.empty(0))
         self.frame = _Frame(levels[0].position.reshape(-1, task.target.dim), task.target.informed_columns)
         gradient = None if task.target.limit_gradient is None else self._limit_gradient
         task = replace(task, target=Target(task.target.dim, self._limit_state, gradient))
-        purse = Purse(task)
-        self.atlas = Atlas(purse, rng)
-        if (calls := min(calls, purse.left() / 10, _MOST_CALLS)) < _LEAST_CALLS:
+        calls = min(calls, task.budget.left() / 10, _MOST_CALLS)
+        self.regions = FailureRegions(task, LearningBudget(task.budget, calls), rng)
+        if calls < _LEAST_CALLS:
             return
-        purse.allow(calls)
-        known, seen = failure_draws(levels), early_draws(levels, rng)
+        known, seen = failure_points(levels), early_points(levels, rng)
         known, seen = (replace(each, position=self.frame.whiten(each.position)) for each in (known, seen))
-        self.atlas.add(known, first.probability.value)
-        Search(self.atlas, USUAL_TARGET, seen).run()
-        sample = Sample(task, Learner(self.atlas).proposal(), self.atlas.mass)
+        self.regions.add(known, first.probability.value)
+        Search(self.regions, USUAL_TARGET, seen).run()
+        sample = ImportanceSample(task, AdaptiveProposal(self.regions).density(), self.regions.mass)
         sample.extend(_DRAWS, rng)
         self.failures = sample.failures()
 
@@ -79,7 +78,7 @@ class Lookout:
         white = self.failures.position
         log_ratio = self.target.log_density(self.frame.colour(white)) + np.einsum("ij,ij->i", white, white) / 2
         weight = special.softmax(np.log(self.failures.weight) + log_ratio)
-        return self.atlas.missed_share(replace(self.failures, weight=weight), self.frame.whiten(failure_position))
+        return self.regions.missed_share(replace(self.failures, weight=weight), self.frame.whiten(failure_position))
 
     def _limit_state(self, white: Array) -> Array:
         assert self.target.log_density is not None

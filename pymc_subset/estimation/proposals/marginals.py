@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from pymc_subset.estimation.precision.draws import Draws
+from pymc_subset.estimation.points import Points
 from pymc_subset.kernels.target import Array
 
 _WIDTH = 0.1
@@ -35,7 +35,7 @@ class Marginals:
     probability: Array
 
     @classmethod
-    def fit(cls, draws: Draws, alike: bool) -> Marginals | None:
+    def fit(cls, draws: Points, alike: bool) -> Marginals | None:
         """None if no input stands out. Inputs that are ``alike`` share one distribution, which takes fewer draws."""
         dim, size = draws.position.shape[1], max(draws.effective_size, 1.0)
         cells = _bins(draws.position) + len(_NORMAL) * np.arange(dim)

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.precision.draws import Draws
-from pymc_subset.estimation.precision.mixture import Mixture, fit_mixture
-from pymc_subset.estimation.precision.purse import Purse
-from pymc_subset.estimation.precision.relaxing import relax
-from pymc_subset.estimation.precision.slopes import Slopes
-from pymc_subset.estimation.precision.subspace import FULL_RANK, extend_span
+from pymc_subset.estimation.budget import LearningBudget
+from pymc_subset.estimation.estimate import RareEvent
+from pymc_subset.estimation.points import Points
+from pymc_subset.estimation.proposals.mixture import Mixture, fit_mixture
+from pymc_subset.estimation.proposals.subspace import FULL_RANK, extend_span
+from pymc_subset.estimation.search.burn_in import burn_in
+from pymc_subset.estimation.search.tangents import TangentPlanes
 from pymc_subset.kernels.target import Array
 
 _ALWAYS_WHOLE = 7
@@ -22,15 +23,15 @@ _KEPT_DRAWS = 500
 
 
 @dataclass
-class Seed:
+class Region:
     """A mixture fitted to one find. It stays in the proposal for good, so that no refit can lose a region."""
 
     mixture: Mixture
     mass: float
-    draws: Draws
+    draws: Points
     tried: bool = False
 
-    def uncovered(self, is_covered: Callable[[Array], Array], deepest: float) -> Draws:
+    def uncovered(self, is_covered: Callable[[Array], Array], deepest: float) -> Points:
         """The draws of its clusters nearer than ``deepest`` that are mostly not covered."""
         centres, cluster, bare = self.mixture.centres, self._clusters(), ~is_covered(self.draws.position)
         mostly = np.bincount(cluster, bare - 0.5, len(centres)) > 0
@@ -46,7 +47,7 @@ class Seed:
         return np.argmin(np.sum(centres**2, axis=1) - 2 * self.draws.position @ centres.T, axis=1)
 
 
-class Atlas:
+class FailureRegions:
     """The failure regions found so far.
 
     Attributes
@@ -55,33 +56,33 @@ class Atlas:
         A rough failure probability, which says what is negligible. Zero until a failure is known.
     """
 
-    def __init__(self, purse: Purse, rng: np.random.Generator) -> None:
-        self.purse, self.rng = purse, rng
-        self.dim = purse.task.target.dim
-        self.slopes = Slopes(purse, rng)
+    def __init__(self, event: RareEvent, learning: LearningBudget, rng: np.random.Generator) -> None:
+        self.event, self.learning, self.rng = event, learning, rng
+        self.dim = event.target.dim
+        self.tangents = TangentPlanes(event, learning, rng)
         self.mass = 0.0
-        self.seeds: list[Seed] = []
-        self._charted = np.empty((0, self.dim))
+        self.found: list[Region] = []
+        self._fitted_centres = np.empty((0, self.dim))
 
     @property
     def is_empty(self) -> bool:
-        return not self.seeds and not len(self.slopes.walls)
+        return not self.found and not len(self.tangents.planes)
 
     @property
     def is_simple(self) -> bool:
         """Whether the failures vary in so few directions that a fit cannot just have memorised its draws."""
-        return len(self.slopes.walls) <= FULL_RANK and (self.dim <= FULL_RANK or self.slopes.complete)
+        return len(self.tangents.planes) <= FULL_RANK and (self.dim <= FULL_RANK or self.tangents.complete)
 
     @property
-    def is_densely_scouted(self) -> bool:
-        """Whether the dimensions are so few that the scouts need neither gradients nor relaxing."""
+    def is_densely_sampled(self) -> bool:
+        """Whether the dimensions are so few that the scattered draws need neither gradients nor a burn-in."""
         return self.dim <= 3
 
     @property
     def beta(self) -> float:
         return max(-float(special.ndtri(min(self.mass, 0.5))), 1.0) if self.mass > 0 else 9.0
 
-    def add(self, draws: Draws, mass: float | None = None) -> None:
+    def add(self, draws: Points, mass: float | None = None) -> None:
         """Take in typical failures of some regions. Without a ``mass`` for them, their distance suggests one."""
         self.mass = max(self.mass, mass or 0.0)
         self.survey(draws)
@@ -91,44 +92,48 @@ class Atlas:
             mass = float(special.ndtr(-distance.min()))
             # That is a poor guess for thin regions, so it only stands in for an estimate that is missing.
             self.mass = self.mass or mass
-        if self.dim > FULL_RANK and self.slopes.complete and mixtures[0].basis.shape[1] > self.slopes.span.shape[1]:
+        if self.dim > FULL_RANK and self.tangents.complete and mixtures[0].basis.shape[1] > self.tangents.span.shape[1]:
             # In many dimensions one direction that the draws made up spoils a fit, so the gradients get their own.
-            mixtures.append(fit_mixture(draws, self.slopes.span, trust_weights=False))
-        seeds = [Seed(mixture, mass, draws.at_most(_KEPT_DRAWS, self.rng)) for mixture in mixtures]
-        # A few stray chains of the levels show that a region exists, but not its shape: scouts must chart it.
-        centres = [seed.mixture.centres if self.seeds else seed.main_centres() for seed in seeds]
-        self._charted = np.vstack([self._charted, *centres])
-        self.seeds += seeds
+            mixtures.append(fit_mixture(draws, self.tangents.span, trust_weights=False))
+        added = [Region(mixture, mass, draws.at_most(_KEPT_DRAWS, self.rng)) for mixture in mixtures]
+        # A few stray chains of the levels show that a region exists, but not its shape: scattered draws must fit it.
+        centres = [region.mixture.centres if self.found else region.main_centres() for region in added]
+        self._fitted_centres = np.vstack([self._fitted_centres, *centres])
+        self.found += added
 
-    def explore(self, failures: Draws) -> None:
-        """Chart the new regions among these failures, whose weights are their probabilities."""
+    def explore(self, failures: Points) -> None:
+        """Fit the new regions among these failures, whose weights are their probabilities."""
         self.survey(failures)
         failures = failures.take(np.flatnonzero(~self.is_known(failures.position)))
-        if self.is_densely_scouted:
+        if self.is_densely_sampled:
             mass = float(failures.weight.sum())
             if mass > _NEGLIGIBLE * self.mass:
                 self.add(replace(failures, weight=np.sqrt(failures.weight / mass) + 1e-12), mass)
         else:
-            self.add_relaxed(failures, self.is_known)
+            self.add_burnt_in(failures, self.is_known)
 
     def is_known(self, position: Array) -> Array:
         """Whether each point lies behind a known region, as seen from the origin, however far to the side."""
-        return self.slopes.walls.contains(position, 0.3) | behind(position, self._far(self._charted)).any(axis=1)
+        return self.tangents.planes.contains(position, 0.3) | behind(position, self._far(self._fitted_centres)).any(
+            axis=1
+        )
 
-    def landmarks(self) -> Array:
+    def centres(self) -> Array:
         """A point for each known region."""
-        return np.vstack([*(self._far(seed.mixture.centres) for seed in self.seeds), self.slopes.walls.design_points])
+        return np.vstack(
+            [*(self._far(region.mixture.centres) for region in self.found), self.tangents.planes.design_points]
+        )
 
-    def missed_share(self, failures: Draws, visitors: Array) -> float:
+    def missed_share(self, failures: Points, visitors: Array) -> float:
         """The share of these weighted failures in regions that the ``visitors``, also failures, all but miss."""
-        landmarks, weight = self.landmarks(), failures.weight / failures.weight.sum()
-        inside = behind(failures.position, landmarks)
-        visited = behind(visitors, landmarks).mean(axis=0) > weight @ inside / 5
+        centres, weight = self.centres(), failures.weight / failures.weight.sum()
+        inside = behind(failures.position, centres)
+        visited = behind(visitors, centres).mean(axis=0) > weight @ inside / 5
         return float(weight[inside[:, ~visited].any(axis=1) & ~inside[:, visited].any(axis=1)].sum())
 
-    def add_relaxed(self, failures: Draws, is_known: Callable[[Array], Array]) -> bool:
+    def add_burnt_in(self, failures: Points, is_known: Callable[[Array], Array]) -> bool:
         """Walk from these failures to typical ones and take those in. False if all ran into what is known."""
-        if not len(failures) or not len(typical := relax(self.slopes, failures, is_known, self.rng)):
+        if not len(failures) or not len(typical := burn_in(self.tangents, failures, is_known, self.rng)):
             return False
         self.add(typical)
         return True
@@ -138,21 +143,21 @@ class Atlas:
         """The distance from the origin beyond which a region is negligible."""
         return -float(special.ndtri(_NEGLIGIBLE / 3 * self.mass)) if self.mass else 11.0
 
-    def survey(self, failures: Draws) -> None:
+    def survey(self, failures: Points) -> None:
         """Learn what the gradients at these failures show."""
-        if not self.is_densely_scouted and len(failures):
-            self.slopes.survey(failures, self.deepest)
-            self.mass = self.mass or float(self.slopes.walls.mass.sum())
+        if not self.is_densely_sampled and len(failures):
+            self.tangents.survey(failures, self.deepest)
+            self.mass = self.mass or float(self.tangents.planes.mass.sum())
 
     def _far(self, centres: Array) -> Array:
         # The mean of failures that surround the origin lies in no region.
         return centres[np.linalg.norm(centres, axis=1) > 0.75 * self.beta]
 
-    def fit(self, draws: Draws, trust_weights: bool = True) -> Mixture:
+    def fit(self, draws: Points, trust_weights: bool = True) -> Mixture:
         """A mixture for these failures, in the directions that matter."""
         draws = draws.at_most(3000, self.rng)
-        whole = self.dim <= (_ALWAYS_WHOLE if self.slopes.complete else FULL_RANK)
-        basis = np.eye(self.dim) if whole else extend_span(self.slopes.span, draws, self.rng)
+        whole = self.dim <= (_ALWAYS_WHOLE if self.tangents.complete else FULL_RANK)
+        basis = np.eye(self.dim) if whole else extend_span(self.tangents.span, draws, self.rng)
         return fit_mixture(draws, basis, trust_weights)
 
 

@@ -7,11 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_subset.estimation.budget import OutOfBudget
 from pymc_subset.estimation.diagnosis import lag_warnings
-from pymc_subset.estimation.estimate import Estimate, OutOfBudget, Task
+from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages
 from pymc_subset.estimation.levels import Level, Start, climb
-from pymc_subset.estimation.precision.draws import resample
-from pymc_subset.estimation.precision.purse import Purse
+from pymc_subset.estimation.points import resample
+from pymc_subset.estimation.status import Status
+from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.estimation.variance import Probability, family_errors, product_probability
 from pymc_subset.kernels.target import Array
 
@@ -33,8 +35,16 @@ class Pool:
     first one's share shrinks with the square of the c.o.v.
     """
 
-    def __init__(self, task: Task, first: Estimate, start: Start, calls: int, rng: np.random.Generator) -> None:
-        self.task, self.first, self.rng, self.shared = task, first, rng, start.shared
+    def __init__(
+        self,
+        event: RareEvent,
+        settings: SubsetSettings,
+        first: Estimate,
+        start: Start,
+        calls: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.event, self.settings, self.first, self.rng, self.shared = event, settings, first, rng, start.shared
         levels = first.runs[0]
         self.thresholds = [level.threshold for level in levels]
         self.runs: list[list[Level]] = []
@@ -49,7 +59,7 @@ class Pool:
 
     @property
     def run_cost(self) -> float:
-        return self._calls_a_draw * self.task.draws
+        return self._calls_a_draw * self.settings.draws
 
     def cost(self, target_cov: float) -> float:
         """About how many calls pooling would need in all, judging by the first run and by experience."""
@@ -58,42 +68,40 @@ class Pool:
 
     def add_run(self, draws: int) -> list[Level] | None:
         """Make and count one more run, or none if the budget runs out."""
-        task = self.task
+        event, settings = self.event, self.settings
         try:
-            start = task.draw_start(draws, self.rng)
-            value = task.target.limit_state(start.rows)
-            mover = task.mover(start)
+            start = settings.draw_start(draws, self.rng)
+            value = event.target.limit_state(start.rows)
+            mover = settings.mover(event.target, start)
             levels = list(
-                climb(start, value, mover, lambda *_: task.threshold, draws, task.p0, self.rng, self.thresholds)
+                climb(start, value, mover, lambda *_: event.threshold, draws, settings.p0, self.rng, self.thresholds)
             )
         except OutOfBudget:
             return None
         self._record(levels, start)
         return levels
 
-    def finish(self, target_cov: float) -> Estimate:
+    def finish(self, target_cov: float) -> Stages[Estimate]:
         """Add runs until the target is met, or cannot be."""
-        task, obstacle = self.task, None
-        largest = max(task.draws, min(_RUN_NUMBERS // task.target.dim, _MAX_DRAWS))
+        usual, obstacle = self.settings.draws, None
+        largest = max(usual, min(_RUN_NUMBERS // self.event.target.dim, _MAX_DRAWS))
         while obstacle is None and not self._is_done(target_cov):
             total, (variance, floor) = sum(self._sizes), self._variance()
-            task.report(min(target_cov**2 / variance, 1.0) if variance else 0.0, f"pooling, c.o.v. {variance**0.5:.3f}")
+            done = min(target_cov**2 / variance, 1.0) if variance else 0.0
+            yield Progress(done, f"pooling, c.o.v. {variance**0.5:.3f}", lambda: self._conclude(None))
             own = variance - floor
             wanted = total * (own / max(target_cov**2 - floor, floor / 5, target_cov**2 / 10) - 1)
             # The variance is only roughly known at first, so go part of the way and look again.
             wanted = min(wanted, 8 * total) if wanted < total / 2 else min(0.6 * wanted, 8 * total)
-            draws = math.ceil(min(max(wanted, 0.04 * total, task.draws), largest) / 20) * 20
+            draws = math.ceil(min(max(wanted, 0.04 * total, usual), largest) / 20) * 20
             # Bounces make the calls of a run vary, and a run that is cut short is lost.
-            draws = min(draws, int(0.98 * Purse(task).left() / self._calls_a_draw) // 20 * 20)
+            draws = min(draws, int(0.98 * self.event.budget.left() / self._calls_a_draw) // 20 * 20)
             if floor > 0.9 * target_cov**2 and own < floor / 4:
-                obstacle = (
-                    f"the draws given as start leave a c.o.v. of about {floor**0.5:.2g} by themselves, which "
-                    "more runs cannot reduce; give more posterior draws, or a start drawn afresh, such as 'nuts'"
-                )
+                obstacle = Status.SHARED_START
             elif total > _PATIENCE * _VARIANCE_A_LEVEL * len(self.thresholds) / target_cov**2:
-                obstacle = "the runs scatter far more than they should, so the chains mix poorly; try another kernel"
+                obstacle = Status.POOR_MIXING
             elif draws < _LEAST_DRAWS or self.add_run(draws) is None:
-                obstacle = task.out_of_calls
+                obstacle = Status.MAX_EVALS
         return self._conclude(obstacle)
 
     def probability(self) -> Probability:
@@ -171,10 +179,8 @@ class Pool:
         self.failure_position = np.concatenate([group[0] for group in groups])[rows]
         self.failure_value = np.concatenate([group[1] for group in groups])[rows]
 
-    def _conclude(self, obstacle: str | None) -> Estimate:
+    def _conclude(self, obstacle: Status | None) -> Estimate:
         probability, runs = self.probability(), len(self._sizes)
-        method = "Monte Carlo, as failure is not rare" if len(self.thresholds) == 1 else "subset simulation"
-        message = f"Pooled {runs} run{'s' * (runs > 1)} of {method}, to a c.o.v. of {probability.cov:.2g}"
         log_evidence = None
         if self._evidence:
             logs, sizes = np.array(self._evidence).T
@@ -182,18 +188,18 @@ class Pool:
         # Pooling cures a collapsed ancestry, and it measures the harm of poor mixing, unless it was cut short.
         warnings = (
             *self._warnings,
-            *lag_warnings(self.task.target, self.runs[0]),
+            *lag_warnings(self.event.target, self.runs[0]),
             *(self.first.warnings if obstacle else ()),
         )
         return Estimate(
             probability,
-            self.task.threshold,
-            converged=obstacle is None,
-            message=f"{message}." if obstacle is None else f"{message}, short of the target: {obstacle}.",
+            self.event.threshold,
+            obstacles=() if obstacle is None else (obstacle,),
             estimator="pooled" if runs > 1 else "subset",
             runs=self.runs,
             failure_position=self.failure_position,
             failure_value=self.failure_value,
             warnings=tuple(dict.fromkeys(warnings)),
             log_evidence=log_evidence,
+            count=runs,
         )

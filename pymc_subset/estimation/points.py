@@ -1,4 +1,4 @@
-"""Weighted draws from the failure domain, which is what proposals are learnt from."""
+"""Weighted points with their limit states, which is what the search finds and proposals are learnt from."""
 
 from __future__ import annotations
 
@@ -8,12 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_subset.estimation.levels import Level
-from pymc_subset.estimation.variance import product_probability
+from pymc_subset.estimation.variance import effective_size, product_probability
 from pymc_subset.kernels.target import Array
+
+# A chain of ten draws under a threshold tells about as much as two independent ones.
+_WORTH_OF_A_CHAIN_DRAW = 0.2
 
 
 @dataclass(frozen=True)
-class Draws:
+class Points:
     """Rows of positions with their limit states and weights.
 
     Attributes
@@ -33,10 +36,10 @@ class Draws:
     def __len__(self) -> int:
         return len(self.value)
 
-    def take(self, rows: Array) -> Draws:
-        return Draws(self.position[rows], self.value[rows], self.weight[rows], self.family[rows], self.worth)
+    def take(self, rows: Array) -> Points:
+        return Points(self.position[rows], self.value[rows], self.weight[rows], self.family[rows], self.worth)
 
-    def at_most(self, count: int, rng: np.random.Generator) -> Draws:
+    def at_most(self, count: int, rng: np.random.Generator) -> Points:
         return self if len(self) <= count else self.take(rng.choice(len(self), count, replace=False))
 
     @property
@@ -44,34 +47,29 @@ class Draws:
         return self.worth * effective_size(self.weight)
 
 
-def independent_draws(position: Array, value: Array, weight: Array | None = None) -> Draws:
-    return Draws(position, value, np.ones(len(value)) if weight is None else weight, np.arange(len(value)))
+def independent_points(position: Array, value: Array, weight: Array | None = None) -> Points:
+    return Points(position, value, np.ones(len(value)) if weight is None else weight, np.arange(len(value)))
 
 
-def failure_draws(levels: Sequence[Level]) -> Draws:
+def failure_points(levels: Sequence[Level]) -> Points:
     """The failures of a subset run. Their weights sum to its estimate."""
     last = levels[-1]
     failed = last.survives
     weight = np.full(np.count_nonzero(failed), product_probability(levels).value / np.count_nonzero(failed))
-    return Draws(last.position[failed], last.value[failed], weight, last.family[failed], 0.2 if levels[1:] else 1)
+    worth = _WORTH_OF_A_CHAIN_DRAW if levels[1:] else 1
+    return Points(last.position[failed], last.value[failed], weight, last.family[failed], worth)
 
 
-def early_draws(levels: Sequence[Level], rng: np.random.Generator) -> Draws:
+def early_points(levels: Sequence[Level], rng: np.random.Generator) -> Points:
     """Draws of the first levels, which have not yet settled on a region."""
-    parts = [independent_draws(each.position.reshape(each.value.size, -1), each.value.ravel()) for each in levels[:3]]
+    parts = [independent_points(each.position.reshape(each.value.size, -1), each.value.ravel()) for each in levels[:3]]
     return join([part.at_most(1500, rng) for part in parts])
 
 
-def join(parts: Sequence[Draws]) -> Draws:
+def join(parts: Sequence[Points]) -> Points:
     """All the rows, taken as independent."""
     position, value, weight = zip(*((part.position, part.value, part.weight) for part in parts), strict=True)
-    return independent_draws(np.vstack(position), np.concatenate(value), np.concatenate(weight))
-
-
-def effective_size(weight: Array) -> float:
-    """The number of equally weighted draws that would be as informative (Kish)."""
-    total = weight.sum()
-    return float(1 / np.sum((weight / total) ** 2)) if total > 0 else 0.0
+    return independent_points(np.vstack(position), np.concatenate(value), np.concatenate(weight))
 
 
 def resample(weight: Array, count: int, rng: np.random.Generator) -> Array:

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from pymc_subset.estimation.estimate import Task, WeightedDraws
-from pymc_subset.estimation.precision.draws import Draws, effective_size, independent_draws, join, resample
-from pymc_subset.estimation.precision.proposal import Density
-from pymc_subset.estimation.variance import Probability
+from pymc_subset.estimation.estimate import RareEvent, WeightedDraws
+from pymc_subset.estimation.points import Points, independent_points, join, resample
+from pymc_subset.estimation.proposals.densities import Density
+from pymc_subset.estimation.variance import Probability, effective_size
 from pymc_subset.kernels.target import Array
 
 _BATCH_NUMBERS = 2_000_000
@@ -19,7 +19,7 @@ _WEIGHTLESS = 1e-7
 _HEAVIEST = 20
 
 
-class Sample:
+class ImportanceSample:
     """Importance draws. Only the first few are kept, which bounds the memory; all count in the estimate.
 
     Attributes
@@ -30,33 +30,33 @@ class Sample:
         The failures with the largest weights.
     """
 
-    def __init__(self, task: Task, proposal: Density, unit: float) -> None:
-        self.task, self.proposal, self.unit = task, proposal, unit
+    def __init__(self, event: RareEvent, proposal: Density, unit: float) -> None:
+        self.event, self.proposal, self.unit = event, proposal, unit
         self.count = 0
-        self.heaviest = independent_draws(np.empty((0, task.target.dim)), np.empty(0))
+        self.heaviest = independent_points(np.empty((0, event.target.dim)), np.empty(0))
         self._powers = np.zeros(4)
         self._kept: list[tuple[Array, Array, Array]] = []
-        self._room = min(max(_KEPT_NUMBERS // task.target.dim, 2000), _MAX_KEPT)
+        self._room = min(max(_KEPT_NUMBERS // event.target.dim, 2000), _MAX_KEPT)
 
     @property
     def batch_limit(self) -> int:
-        return min(max(_BATCH_NUMBERS // self.task.target.dim, 500), 100_000)
+        return min(max(_BATCH_NUMBERS // self.event.target.dim, 500), 100_000)
 
     def extend(self, count: int, rng: np.random.Generator) -> None:
         """Add this many draws, at no more than as many calls."""
-        position = self.proposal.transform(rng.standard_normal((count, self.task.target.dim)), rng)
+        position = self.proposal.transform(rng.standard_normal((count, self.event.target.dim)), rng)
         weight = np.exp(-self.proposal.log_ratio(position))
         # All the draws this light cannot move the answer by a millionth, and they lie so far out that a model
         # may break down there. They count as safe without being evaluated.
         wanted = weight > _WEIGHTLESS * self.unit
         value = np.full(count, np.inf)
         if wanted.any():
-            value[wanted] = self.task.target.limit_state(position[wanted])
-        failed = np.flatnonzero(value <= self.task.threshold)
+            value[wanted] = self.event.target.limit_state(position[wanted])
+        failed = np.flatnonzero(value <= self.event.threshold)
         self.count += count
         self._powers += np.sum(np.minimum(weight[failed, None] / self.unit, 1e60) ** np.arange(1, 5), axis=0)
         top = failed[np.argsort(-weight[failed])[:_HEAVIEST]]
-        both = join([self.heaviest, independent_draws(position[top], value[top], weight[top])])
+        both = join([self.heaviest, independent_points(position[top], value[top], weight[top])])
         self.heaviest = both.take(np.argsort(-both.weight)[:_HEAVIEST])
         if self._room > 0:
             self._kept.append((position[: self._room], value[: self._room], weight[: self._room]))
@@ -80,10 +80,10 @@ class Sample:
         dof = 2 * float(self._powers[1] ** 2 / self._powers[3])
         return Probability(min(self.value, 1.0), math.sqrt(self.relative_variance / self.count), dof)
 
-    def heavy(self, share: float) -> Draws:
+    def heavy(self, share: float) -> Points:
         """The failures that each make up more than this share of the estimate, weighted by their part in it."""
         found = self.heaviest.take(np.flatnonzero(self.heaviest.weight > share * self.count * self.value))
-        return independent_draws(found.position, found.value, found.weight / self.count)
+        return independent_points(found.position, found.value, found.weight / self.count)
 
     def weighted(self) -> WeightedDraws:
         if len(self._kept) > 1:
@@ -91,13 +91,13 @@ class Sample:
             self._kept = [(position, value, weight)]
         return WeightedDraws(*self._kept[0])
 
-    def failures(self) -> Draws:
+    def failures(self) -> Points:
         kept = self.weighted()
-        failed = (kept.value <= self.task.threshold) & (kept.weight > 0)
-        return independent_draws(kept.position[failed], kept.value[failed], kept.weight[failed])
+        failed = (kept.value <= self.event.threshold) & (kept.weight > 0)
+        return independent_points(kept.position[failed], kept.value[failed], kept.weight[failed])
 
 
-def merge_failures(samples: list[Sample]) -> Draws:
+def merge_failures(samples: list[ImportanceSample]) -> Points:
     """The failures of several samples, weighted as draws from the blend of their proposals (Veach and Guibas).
 
     The weights sum to the estimate. A draw that one proposal covered badly is no longer heavy if another
@@ -110,10 +110,10 @@ def merge_failures(samples: list[Sample]) -> Draws:
     else:
         ratios = [math.log(len(each.weighted().value)) + each.proposal.log_ratio(position) for each in samples]
         weight = np.exp(-np.logaddexp.reduce(ratios, axis=0))
-    return independent_draws(position, np.concatenate([part.value for part in parts]), weight)
+    return independent_points(position, np.concatenate([part.value for part in parts]), weight)
 
 
-def equally_weighted(failures: Draws, rng: np.random.Generator, most: int = 5000) -> tuple[Array, Array]:
+def equally_weighted(failures: Points, rng: np.random.Generator, most: int = 5000) -> tuple[Array, Array]:
     """Positions and values of as many draws as the weighted ones are worth, in random order."""
     count = min(math.ceil(effective_size(failures.weight)), most)
     rows = rng.permutation(resample(failures.weight, count, rng))

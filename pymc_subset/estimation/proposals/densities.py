@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.precision.draws import Draws, log_sum_exp
+from pymc_subset.estimation.points import Points, log_sum_exp
 from pymc_subset.kernels.target import Array
 
 
@@ -44,7 +44,7 @@ class Shell:
     width: float
 
     @classmethod
-    def fit(cls, draws: Draws) -> Shell:
+    def fit(cls, draws: Points) -> Shell:
         distance = np.log(np.linalg.norm(draws.position, axis=1))
         centre = np.average(distance, weights=draws.weight)
         width = math.sqrt(np.average((distance - centre) ** 2, weights=draws.weight))

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_subset.estimation.precision.draws import Draws
-from pymc_subset.estimation.precision.slopes import Slopes
+from pymc_subset.estimation.points import Points
+from pymc_subset.estimation.search.tangents import TangentPlanes
 from pymc_subset.kernels.target import Array
 
 _CHAINS = 34
@@ -18,15 +18,17 @@ _FORGOTTEN = 0.2
 _KEPT_SWEEPS = 8
 
 
-def relax(slopes: Slopes, start: Draws, is_known: Callable[[Array], Array], rng: np.random.Generator) -> Draws:
+def burn_in(
+    tangents: TangentPlanes, start: Points, is_known: Callable[[Array], Array], rng: np.random.Generator
+) -> Points:
     """Walk from far-flung failures to typical ones of the same regions, without leaving the failure domain.
 
     Each sweep tries rotations towards fresh noise by several angles and takes the widest that still fails, so
     the coordinates that do not matter forget their start, whatever the region's width. A chain that seldom
     moves is in a thin region, and from then on takes smaller steps across it than along it. A chain that runs into
-    a known region is dropped. The draws only seed a proposal, so they need not follow any law exactly.
+    a known region is dropped. The draws only region a proposal, so they need not follow any law exactly.
     """
-    purse, target, threshold = slopes.purse, slopes.target, slopes.threshold
+    learning, target, threshold = tangents.learning, tangents.target, tangents.threshold
     start = start.at_most(_CHAINS, rng)
     position, value = start.position.copy(), start.value.copy()
     label: Array = np.arange(len(start))
@@ -36,7 +38,7 @@ def relax(slopes: Slopes, start: Draws, is_known: Callable[[Array], Array], rng:
     trail: list[tuple[Array, Array, Array]] = []
     for sweep in range(_MAX_SWEEPS):
         chains = len(label)
-        if not chains or len(trail) == _KEPT_SWEEPS or purse.spare() < 2 * _BATCH:
+        if not chains or len(trail) == _KEPT_SWEEPS or learning.left() < 2 * _BATCH:
             break
         tries = math.ceil(_BATCH / chains)
         angles = np.minimum(angle[:, None] * np.geomspace(1.4, 0.6 if tries < 6 else 0.3, tries), 1.2)
@@ -53,9 +55,9 @@ def relax(slopes: Slopes, start: Draws, is_known: Callable[[Array], Array], rng:
         memory[moved] *= np.cos(angles[best])
         angle = np.minimum(angle * np.exp(np.clip(failed.mean(axis=1) - 0.25, -0.2, 0.3)), 0.9)
         successes += failed.mean(axis=1)
-        stuck = np.flatnonzero((successes < 0.15) & np.isfinite(value))[: slopes.affordable()]
+        stuck = np.flatnonzero((successes < 0.15) & np.isfinite(value))[: tangents.affordable()]
         if sweep == 2 and len(stuck):
-            normal, distance, _ = slopes.linearise(position[stuck], value[stuck])
+            normal, distance, _ = tangents.linearise(position[stuck], value[stuck])
             across[stuck], angle[stuck] = np.where(np.isfinite(distance)[:, None], normal, 0), 0.6
 
         if trail or np.median(memory) < _FORGOTTEN or sweep >= _MAX_SWEEPS - _KEPT_SWEEPS:
@@ -68,4 +70,4 @@ def relax(slopes: Slopes, start: Draws, is_known: Callable[[Array], Array], rng:
 
     position, value, family = (np.concatenate(part) for part in zip((position, value, label), *trail, strict=True))
     kept = np.isin(family, label)
-    return Draws(position[kept], value[kept], np.ones(np.count_nonzero(kept)), family[kept], worth=0.3)
+    return Points(position[kept], value[kept], np.ones(np.count_nonzero(kept)), family[kept], worth=0.3)

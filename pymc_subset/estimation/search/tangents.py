@@ -1,39 +1,40 @@
-"""Gradients of the limit state, and the flat walls that they lead to."""
+"""Gradients of the limit state, and the tangent planes that they lead to."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from pymc_subset.estimation.precision.draws import Draws
-from pymc_subset.estimation.precision.proposal import HalfSpaces
-from pymc_subset.estimation.precision.purse import Purse
-from pymc_subset.estimation.precision.subspace import gradient_span
+from pymc_subset.estimation.budget import LearningBudget
+from pymc_subset.estimation.estimate import RareEvent
+from pymc_subset.estimation.points import Points
+from pymc_subset.estimation.proposals.densities import HalfSpaces
+from pymc_subset.estimation.proposals.subspace import gradient_span
 from pymc_subset.kernels.target import Array
 
 _DIFFERENCE = 0.02
 _MAX_DIFFERENCED = 2000
 _MAX_NORMALS = 240
-_MAX_WALLS = 2000
-_SAME_WALL = 0.99
+_MAX_PLANES = 2000
+_SAME_PLANE = 0.99
 _PROBE = 0.05
 
 
-class Slopes:
-    """What the gradients have shown so far: the directions that matter, and the design points of flat walls.
+class TangentPlanes:
+    """What the gradients have shown so far: the directions that matter, and the design points of flat limit states.
 
-    Without a gradient it takes forward differences, for as long as the purse allows.
+    Without a gradient it takes forward differences, for as long as the budget allows.
     """
 
-    def __init__(self, purse: Purse, rng: np.random.Generator) -> None:
-        self.purse, self.rng = purse, rng
-        self.target, self.threshold = purse.task.target, purse.task.threshold
+    def __init__(self, event: RareEvent, learning: LearningBudget, rng: np.random.Generator) -> None:
+        self.learning, self.rng = learning, rng
+        self.target, self.threshold = event.target, event.threshold
         self.cost = 1 if self.target.limit_gradient is not None else self.target.dim
         self.normals = np.empty((0, self.target.dim))
-        self.walls = HalfSpaces(self.normals, np.empty(0))
-        self._wall_slope = np.empty(0)
+        self.planes = HalfSpaces(self.normals, np.empty(0))
+        self._plane_slope = np.empty(0)
         self.span, self.complete = gradient_span(self.normals)
 
-    def survey(self, draws: Draws, deepest: float) -> None:
+    def survey(self, draws: Points, deepest: float) -> None:
         """Take gradients at some of these failures, and at more for as long as that teaches something.
 
         Walls farther from the origin than ``deepest`` are of no interest.
@@ -47,23 +48,23 @@ class Slopes:
             normal, depth, slope = self._tangents(draws.position[batch], draws.value[batch])
             if not len(normal):
                 return
-            known, rank = len(self.walls), self.span.shape[1]
+            known, rank = len(self.planes), self.span.shape[1]
             self._remember(normal)
             self._settle(normal, depth, slope, deepest)
-            if len(self.walls) == known and (self.complete or self.span.shape[1] <= rank):
+            if len(self.planes) == known and (self.complete or self.span.shape[1] <= rank):
                 return
             count *= 2
 
     def _is_news(self, position: Array, value: Array) -> Array:
-        """Whether no known wall accounts for the value of each failure."""
-        beyond = position @ self.walls.normal.T - self.walls.depth
+        """Whether no known plane accounts for the value of each failure."""
+        beyond = position @ self.planes.normal.T - self.planes.depth
         with np.errstate(over="ignore"):
-            miss = np.abs((self.threshold - value)[:, None] / self._wall_slope - beyond)
+            miss = np.abs((self.threshold - value)[:, None] / self._plane_slope - beyond)
         return ~(miss < 0.01).any(axis=1)
 
     def affordable(self) -> int:
         """How many gradients may be taken. Half the calls are kept back for draws to try them out."""
-        return 0 if self.cost > _MAX_DIFFERENCED else self.purse.spare() // (2 * (self.cost + 1))
+        return 0 if self.cost > _MAX_DIFFERENCED else self.learning.left() // (2 * (self.cost + 1))
 
     def _remember(self, normal: Array) -> None:
         normals = np.vstack([self.normals, normal])
@@ -79,7 +80,7 @@ class Slopes:
             return -gradient / slope[:, None], distance, slope
 
     def _tangents(self, position: Array, value: Array) -> tuple[Array, Array, Array]:
-        """The tangent walls ``normal @ x = depth`` and the slopes towards them, where there are any."""
+        """The tangent planes ``normal @ x = depth`` and the tangents towards them, where there are any."""
         position, value = position[np.isfinite(value)], value[np.isfinite(value)]
         if not len(value):
             return position, value, value
@@ -98,32 +99,32 @@ class Slopes:
             return (np.concatenate(moved).reshape(-1, dim) - value[:, None]) / _DIFFERENCE
 
     def _settle(self, normal: Array, depth: Array, slope: Array, deepest: float) -> None:
-        """Follow tangent walls to their design points (Hasofer and Lind), and keep those that are real."""
+        """Follow tangent planes to their design points (Hasofer and Lind), and keep those that are real."""
         for attempt in range(4):
-            rows = self._new(normal, depth)[: min(self.purse.spare() // 2, _MAX_WALLS - len(self.walls))]
+            rows = self._new(normal, depth)[: min(self.learning.left() // 2, _MAX_PLANES - len(self.planes))]
             rows = rows[depth[rows] < deepest + 3]
             if not len(rows):
                 return
             normal, depth, slope = normal[rows], depth[rows], slope[rows]
-            # A random depth, so that coming upon the same wall twice never evaluates the same point twice.
+            # A random depth, so that coming upon the same plane twice never evaluates the same point twice.
             reach = np.minimum(depth + _PROBE * self.rng.uniform(1, 1.2, len(depth)), deepest)
             probe = normal * reach[:, None]
             value = self.target.limit_state(probe)
             error = (value - self.threshold) / slope - (depth - reach)
             flat = np.abs(error) < _PROBE
             real = flat & (depth < deepest)
-            self.walls = HalfSpaces(
-                np.vstack([self.walls.normal, normal[real]]), np.r_[self.walls.depth, (depth + error)[real]]
+            self.planes = HalfSpaces(
+                np.vstack([self.planes.normal, normal[real]]), np.r_[self.planes.depth, (depth + error)[real]]
             )
-            self._wall_slope = np.r_[self._wall_slope, slope[real]]
+            self._plane_slope = np.r_[self._plane_slope, slope[real]]
             hopeful = np.flatnonzero(~flat & (np.abs(error) < 1.5))[: self.affordable()]
             if attempt == 3 or not len(hopeful):
                 return
             normal, depth, slope = self._tangents(probe[hopeful], value[hopeful])
 
     def _new(self, normal: Array, depth: Array) -> Array:
-        """The rows of one wall for each direction in which no wall as near is known."""
-        known = (normal @ self.walls.normal.T > _SAME_WALL) & (depth[:, None] > self.walls.depth - 0.1)
+        """The rows of one plane for each direction in which no plane as near is known."""
+        known = (normal @ self.planes.normal.T > _SAME_PLANE) & (depth[:, None] > self.planes.depth - 0.1)
         rows = np.flatnonzero(~known.any(axis=1) & (depth > 0.5))
         rows = rows[np.argsort(depth[rows])]
-        return rows[~np.tril(normal[rows] @ normal[rows].T > _SAME_WALL, -1).any(axis=1)]
+        return rows[~np.tril(normal[rows] @ normal[rows].T > _SAME_PLANE, -1).any(axis=1)]

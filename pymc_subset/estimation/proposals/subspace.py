@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pymc_subset.estimation.precision.draws import Draws
+from pymc_subset.estimation.points import Points
 from pymc_subset.kernels.target import Array
 
 FULL_RANK = 20
@@ -28,7 +28,7 @@ def gradient_span(normals: Array) -> tuple[Array, bool]:
     return normals.T @ (vectors[:, kept] / np.sqrt(strength[kept])), bool(complete)
 
 
-def extend_span(basis: Array, draws: Draws, rng: np.random.Generator) -> Array:
+def extend_span(basis: Array, draws: Points, rng: np.random.Generator) -> Array:
     """Add the directions in which the draws are clearly not standard normal.
 
     Gradients are blind to steps, such as those of a discrete variable, and there may be no gradients at all.

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.precision.draws import Draws, effective_size, log_sum_exp
+from pymc_subset.estimation.points import Points, log_sum_exp
+from pymc_subset.estimation.variance import effective_size
 from pymc_subset.kernels.target import Array
 
 _MAX_CLUSTERS = 40
@@ -66,7 +67,7 @@ class Mixture:
         return scale * noise + (self.mean[cluster] + spread - scale * inside) @ self.basis.T
 
 
-def fit_mixture(draws: Draws, basis: Array, trust_weights: bool = True) -> Mixture:
+def fit_mixture(draws: Points, basis: Array, trust_weights: bool = True) -> Mixture:
     """Split the draws until each cluster is about Gaussian, and shrink what they are too few to tell.
 
     If the weights do not tell how probable the regions are, the clusters nearest to the origin are favoured.

@@ -1,0 +1,67 @@
+"""The answer that an importance sample gives, compared with that of the levels."""
+
+from __future__ import annotations
+
+import math
+
+from scipy import special
+
+from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
+from pymc_subset.estimation.importance.sample import ImportanceSample, equally_weighted, merge_failures
+from pymc_subset.estimation.status import Status
+from pymc_subset.estimation.variance import Probability
+
+_CURE = "Rescale the limit state so that it falls towards every failure mode, or estimate each mode alone."
+
+
+def importance_estimate(
+    sample: ImportanceSample, proposal: AdaptiveProposal, first: Estimate, levels: Probability
+) -> Estimate:
+    """``first`` is the run that the user sees, and ``levels`` the estimate of all runs."""
+    position, value = equally_weighted(merge_failures([*proposal.samples[-2:-1], sample]), proposal.regions.rng)
+    probability = sample.probability()
+    return Estimate(
+        probability,
+        first.threshold,
+        obstacles=(),
+        estimator="importance",
+        runs=first.runs,
+        failure_position=position,
+        failure_value=value,
+        weighted=sample.weighted(),
+        warnings=_disagreement(probability, levels, first),
+        count=sample.count,
+    )
+
+
+def misses_a_region(pooled: Estimate, sample: ImportanceSample, proposal: AdaptiveProposal, cov: float) -> bool:
+    """Whether a sample, though too uneven to be the answer, shows failures that matter and that the levels lack."""
+    missed = sample.value * proposal.regions.missed_share(sample.failures(), pooled.failure_position)
+    return missed > cov * pooled.probability.value or excess(sample.probability(), pooled.probability) > 1
+
+
+def with_missed_region(estimate: Estimate, finding: str) -> Estimate:
+    return estimate.stopped_by(Status.MISSED_REGION, f"{finding} {_CURE}")
+
+
+def excess(one: Probability, other: Probability) -> float:
+    """The log of the ratio, in units of what chance gives about once in a thousand times."""
+    reach = [special.stdtrit(each.dof + 2, 0.9995) * math.sqrt(math.log1p(each.cov**2)) for each in (one, other)]
+    return math.log(one.value / other.value) / max(math.hypot(*reach), 1e-9)
+
+
+def _disagreement(measured: Probability, levels: Probability, first: Estimate) -> tuple[str, ...]:
+    if levels.misses:
+        if Status.FLAT not in first.obstacles:
+            return ()
+        return (
+            "The levels reached no failure, and only the search found some. The levels and their summary do "
+            "not describe the failures, and a region too small for the search to hit would have been missed.",
+        )
+    both = f"The levels give pf = {levels.value:.3g} and importance sampling {measured.value:.3g}."
+    if excess(measured, levels) > 1:
+        return (f"{both} The levels probably missed a failure region; the answer includes it, but they do not.",)
+    if excess(measured, levels) < -1:
+        return (f"{both} Either the chains mix poorly or the answer is too low; check it with more draws.",)
+    return ()

@@ -1,0 +1,82 @@
+"""How a run ended, in words. Every result's message is made here, and no code reads one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.estimation.status import Status
+
+_CAUSES = {
+    Status.MAX_EVALS: "max_evals={max_evals:.0f} was used up; raise it to go on",
+    Status.MAX_EVALS_IN_SEARCH: (
+        "max_evals={max_evals:.0f} left too few calls to finish the search for other failure regions; raise it to go on"
+    ),
+    Status.MAX_EVALS_IN_LEARNING: (
+        "max_evals={max_evals:.0f} left too few calls to learn where the failures are; raise it to go on"
+    ),
+    Status.MAX_LEVELS: "max_levels={levels} was used up; raise it to go on",
+    Status.OUT_OF_MEMORY: "memory ran out; use fewer draws",
+    Status.EXCEPTION: "an exception ended the run",
+    Status.FLAT: (
+        "the limit state is flat there. Either failure is impossible, or the limit state gives no hint of the way to "
+        "it: write it as a continuous margin, or use more draws"
+    ),
+    Status.SHARED_START: (
+        "the draws given as start leave an error by themselves, which more runs cannot reduce; give more posterior "
+        "draws, or a start drawn afresh, such as 'nuts'"
+    ),
+    Status.POOR_MIXING: "the runs scatter far more than they should, so the chains mix poorly; try another kernel",
+    Status.NOTHING_FOUND: "a search with widely scattered draws found no failure either",
+    Status.NOT_MEASURED: "a search did find failures, so do not rely on the bound, but could not measure them",
+    Status.MISSED_REGION: "the levels miss failures that a search found",
+    Status.NO_PILOT: "no calls were left to learn a proposal",
+    Status.NO_HITS: "the importance draws missed the failures",
+    Status.UNEVEN_WEIGHTS: "the weights were too uneven",
+    Status.UNCOVERED_FAILURES: "the proposal did not reach all the failures that the levels found",
+    Status.NO_LEVELS_TO_COMPARE: "the levels reach no failure, so pf may be far higher",
+    Status.NO_STANDARD_SPACE: "the inputs are not a map of standard normals alone",
+}
+
+
+def message(estimate: Estimate, budget: Budget) -> str:
+    facts = {"max_evals": budget.max_evals, "levels": len(estimate.runs[0])}
+    causes = [_CAUSES[status].format(**facts) for status in estimate.obstacles]
+    sentences = [_WORDS[estimate.estimator](estimate, causes[0] if causes else None)]
+    sentences += [f"{cause[0].upper()}{cause[1:]}." if cause[:4] != "max_" else f"{cause}." for cause in causes[1:]]
+    if estimate.abandoned is not None:
+        sentences.append(f"Importance sampling was given up: {_CAUSES[estimate.abandoned].format(**facts)}.")
+    return " ".join(sentences)
+
+
+def _of_levels(estimate: Estimate, cause: str | None) -> str:
+    levels, probability = estimate.runs[0], estimate.probability
+    count = f"{len(levels)} level{'s' * (len(levels) > 1)}"
+    if probability.misses:
+        return (
+            f"No failure was reached in {count}. The lowest value seen is {levels[-1].value.min():.6g}, against a "
+            f"threshold of {estimate.threshold:.6g}, and {cause}. pf is unknown; it is below "
+            f"{probability.interval(0.95)[1]:.2g} unless the levels missed a failure region."
+        )
+    if cause:
+        failed = np.count_nonzero(levels[-1].survives)
+        return f"Stopped after {count}, with {failed} draws under the threshold: {cause}."
+    return f"Reached the threshold in {count}."
+
+
+def _of_pool(estimate: Estimate, cause: str | None) -> str:
+    method = "Monte Carlo, as failure is not rare" if len(estimate.runs[0]) == 1 else "subset simulation"
+    text = f"Pooled {estimate.count} runs of {method}, to a c.o.v. of {estimate.probability.cov:.2g}"
+    return f"{text}, short of the target: {cause}." if cause else f"{text}."
+
+
+def _of_importance(estimate: Estimate, cause: str | None) -> str:
+    text = (
+        f"Measured by importance sampling, with {estimate.count} draws around the failures that the levels and a "
+        f"wider search found, to a c.o.v. of {estimate.probability.cov:.2g}"
+    )
+    return f"{text}, but did not converge: {cause}." if cause else f"{text}."
+
+
+_WORDS = {"subset": _of_levels, "pooled": _of_pool, "importance": _of_importance}

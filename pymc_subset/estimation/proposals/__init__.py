@@ -1,0 +1,1 @@
+"""Densities for importance sampling, and how they are fitted to failures."""

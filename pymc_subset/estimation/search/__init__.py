@@ -1,0 +1,1 @@
+"""The search for failure regions that the levels did not lead to."""

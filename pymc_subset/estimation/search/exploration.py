@@ -1,0 +1,122 @@
+"""Looking for failures that the levels did not lead to."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from pymc_subset.estimation.points import Points, independent_points, log_sum_exp
+from pymc_subset.estimation.proposals.subspace import FULL_RANK
+from pymc_subset.estimation.search.near_misses import descend, detached, pick_near_misses
+from pymc_subset.estimation.search.regions import FailureRegions, behind
+from pymc_subset.kernels.target import Target
+
+USUAL_TARGET = 0.05
+"""The c.o.v. that the search and the learning are sized for. A coarser target does not make them less careful."""
+
+_SCATTERED = 1000
+_FEW_SCATTERED = 700
+_MAX_ROUNDS = 8
+_MARGIN = 2.0
+"""This far beyond the known failures no input can matter, and a model may well break down there."""
+
+
+class Search:
+    """Finds failure regions by widely scattered draws and by following near misses.
+
+    ``seen`` are draws of the levels, among which there may be near misses too.
+    """
+
+    def __init__(self, regions: FailureRegions, target_cov: float, seen: Points) -> None:
+        self.regions, self.target_cov, self.seen = regions, target_cov, seen
+        self._evaluated = [seen]
+        self._hits = np.empty((0, regions.dim))
+
+    def run(self) -> bool:
+        """Go on until a round finds nothing new that matters. False if the calls ran short before that."""
+        regions, count = self.regions, self._batch_size()
+        for beta in (3.5, 5.0, 7.0, 9.0):
+            if regions.is_empty:
+                self._scatter(count, beta)
+            if regions.is_empty:
+                self._follow(beta)
+        if regions.is_empty:
+            return False
+        reserve = regions.learning.left() // 2
+        for done in range(1, _MAX_ROUNDS + 1):
+            in_full = regions.learning.left() >= 2 * min(count, _SCATTERED)
+            # Where the regions are countless, the importance draws fit them better than more rounds would.
+            if not self._round(count) or (done >= 3 and regions.learning.left() < reserve):
+                break
+        return in_full
+
+    def _batch_size(self) -> int:
+        count: float = _SCATTERED if self.regions.dim > 2 else _FEW_SCATTERED
+        if 2 < self.regions.dim <= FULL_RANK:
+            # A bounded region is harder to hit the farther out it lies. In many dimensions no number would do.
+            count *= min(max(self.regions.beta / 3.3, 1) ** 2, 2.5)
+        # The finer the target, the smaller the regions that matter.
+        return round(count * min(USUAL_TARGET / self.target_cov, 20))
+
+    def _round(self, count: int) -> bool:
+        """Whether scattered draws, or failing them the near misses, find anything new that matters."""
+        regions = self.regions
+        added, planes, centres = len(regions.found), len(regions.tangents.planes), regions.centres()
+
+        def has_news() -> bool:
+            # A plane next to a known region only follows its curve.
+            apart = ~behind(regions.tangents.planes.design_points[planes:], centres).any(axis=1)
+            found = (
+                sum(region.mass for region in regions.found[added:])
+                + regions.tangents.planes.mass[planes:][apart].sum()
+            )
+            return bool(found >= 0.1 * self.target_cov * regions.mass)
+
+        self._scatter(count, regions.beta)
+        if not has_news():
+            self._follow(regions.beta)
+        return has_news()
+
+    def _scatter(self, count: int, beta: float) -> None:
+        regions = self.regions
+        self._evaluated = [self.seen]
+        if (count := min(count, regions.learning.left() // 2)) < 30:
+            return
+        scattered = scatter(regions.event.target, count, beta, regions.rng)
+        hits = scattered.take(np.flatnonzero(scattered.value <= regions.event.threshold))
+        regions.explore(hits)
+        self._evaluated = [scattered, self.seen]
+        self._hits = np.vstack([self._hits, hits.at_most(300, regions.rng).position])
+
+    def _follow(self, beta: float) -> None:
+        regions = self.regions
+        misses = pick_near_misses(regions.tangents, self._evaluated, regions.centres())
+        found = descend(regions.tangents, misses, regions.is_known, beta + _MARGIN)
+        if regions.is_densely_sampled:
+            found = found.take(np.flatnonzero(np.linalg.norm(found.position, axis=1) < regions.deepest))
+        found = detached(
+            regions.tangents, found, np.vstack([self._hits, *(region.draws.position for region in regions.found)])
+        )
+        regions.survey(found)
+        regions.add_burnt_in(found.take(np.flatnonzero(~regions.is_known(found.position))), regions.is_known)
+
+
+def scatter(target: Target, count: int, beta: float, rng: np.random.Generator) -> Points:
+    """Draws so widely scattered that a plane at distance ``beta`` is no longer rare.
+
+    That holds in any dimension, and needs no hint from the limit state. The weights are importance weights,
+    which mean something in a few dimensions only.
+    """
+    scales = np.maximum(beta / np.array([2.8, 2.0, 1.4]), [1.2, 1.5, 1.8])
+    scale = np.resize(scales, count)[:, None]
+    position = scale * rng.standard_normal((count, target.dim))
+    edge = beta + _MARGIN
+    rows, columns = np.nonzero(np.abs(position) > edge)
+    tail = special.ndtr(-edge / scale[rows, 0])
+    position[rows, columns] = scale[rows, 0] * special.ndtri(rng.uniform(tail, 1 - tail))
+
+    norm = target.dim * np.log(scales * special.erf(edge / scales / math.sqrt(2))) + math.log(len(scales))
+    ratio = np.outer(1 - scales**-2, np.einsum("ij,ij->i", position, position) / 2) - norm[:, None]
+    return independent_points(position, target.limit_state(position), np.exp(-log_sum_exp(ratio)) / count)

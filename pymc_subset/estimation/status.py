@@ -1,0 +1,30 @@
+"""Why an estimator stopped short. `messages` has the words for each."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+
+
+class Status(Enum):
+    # Limits that the user set, and accidents.
+    MAX_EVALS = auto()
+    MAX_EVALS_IN_SEARCH = auto()
+    MAX_EVALS_IN_LEARNING = auto()
+    MAX_LEVELS = auto()
+    OUT_OF_MEMORY = auto()
+    EXCEPTION = auto()
+    # The levels, and pooled runs of them.
+    FLAT = auto()
+    SHARED_START = auto()
+    POOR_MIXING = auto()
+    # The search.
+    NOTHING_FOUND = auto()
+    NOT_MEASURED = auto()
+    MISSED_REGION = auto()
+    # Importance sampling.
+    NO_PILOT = auto()
+    NO_HITS = auto()
+    UNEVEN_WEIGHTS = auto()
+    UNCOVERED_FAILURES = auto()
+    NO_LEVELS_TO_COMPARE = auto()
+    NO_STANDARD_SPACE = auto()
