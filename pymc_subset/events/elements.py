@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_subset.graphs.shapes import has_named_dims, is_random, perform, substitute
 
@@ -37,6 +38,10 @@ def move(node: Apply, contents: Sequence[np.ndarray], value: Callable[[Variable]
     """Rearrange arrays of objects as the node would, by letting it rearrange their positions."""
     if node.outputs[0].type.ndim == contents[0].ndim == 0 or has_named_dims(node):
         return contents[0]
+    if type(node.op).__name__ == "Subtensor":  # a view, so that picking one element does not cost all of them
+        return np.asarray(
+            contents[0][indices_from_subtensor(list(map(value, node.inputs[1:])), node.op.idx_list)], object
+        )
     moved = dict(zip(moved_inputs(node), contents, strict=True))
     inputs, values, start = list(node.inputs), [], 0
     for position, variable in enumerate(node.inputs):

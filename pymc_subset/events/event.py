@@ -1,42 +1,72 @@
 """An event as margins and a limit state."""
 
+import itertools
+import math
 import operator
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
+from pymc_subset.events.component_names import ComponentNames
 from pymc_subset.events.elements import moved_inputs
-from pymc_subset.events.labels import labels
-from pymc_subset.events.logic import ALWAYS, Component, Gate, Logic, kth_smallest
-from pymc_subset.events.outcomes import mark
+from pymc_subset.events.logic import ALWAYS, Component, Gate, Logic, bottom_up, flattened, kth_smallest
+from pymc_subset.events.outcomes import outcome_of
 from pymc_subset.events.reader import Reader
 from pymc_subset.events.scales import TIE
 from pymc_subset.graphs.shapes import shape_of, substitute
 
+# Each turn between "and" and "or" adds a few nodes to the graph. Fault trees have a dozen or so.
+_MOST_NESTING = 1000
 _UNCHANGED = CheckAndRaise(
     ValueError,
     "Data that shape the event's logic (a mask, an index or k) have changed. Create the SubsetSimulation again.",
 )
 
 
-def _margin(comparison: Apply, symbol: str) -> Variable:
-    left, right = (x.astype("float64") for x in comparison.inputs)
+def _margin(left: Variable, right: Variable, symbol: str, shape: tuple[int, ...]) -> Variable:
+    left, right = left.astype("float64"), right.astype("float64")
     margin = right - left if symbol[0] == ">" else left - right
     if symbol in ("==", "!="):
         margin = abs(margin) if symbol == "==" else -abs(margin)
     if symbol in ("<", ">", "!="):
         # Adding the tie instead would let a rewrite round it away into a constant.
         margin = pt.switch(pt.eq(margin, 0), np.float64(TIE), margin)
-    shape = shape_of(comparison.outputs[0])
     return margin if margin.type.shape == shape else pt.specify_shape(margin, shape)
+
+
+def _margins(elements: dict[tuple[Apply, str], list[int]], discrete: Collection[Variable]) -> Iterator[Variable]:
+    """The margins of these elements of comparisons, as vectors. A run of scalar comparisons takes a few nodes."""
+    outcomes = {key: outcome_of(*key, discrete) for key in elements}
+
+    def run(key: tuple[Apply, str]) -> Any:
+        return key if outcomes[key] or key[0].outputs[0].ndim else key[1]
+
+    for _, group in itertools.groupby(elements, run):
+        comparison, symbol = (keys := list(group))[0]
+        if len(keys) > 1:
+            left, right = (_stacked([each.inputs[side] for each, _ in keys]) for side in (0, 1))
+            yield _margin(left, right, symbol, (len(keys),))
+            continue
+        left, right = comparison.inputs
+        margin = _margin(left, right, symbol, shape := shape_of(comparison.outputs[0]))
+        if outcome := outcomes[comparison, symbol]:
+            margin = outcome(margin)
+        used = elements[comparison, symbol]
+        yield margin.ravel() if len(used) == math.prod(shape) else margin.ravel()[np.array(used)]
+
+
+def _stacked(scalars: Sequence[Variable]) -> Variable:
+    if all(isinstance(each, Constant) for each in scalars):
+        return pt.constant(np.array([each.data for each in scalars], float))
+    return pt.stack([each.astype("float64") for each in scalars])
 
 
 def without_ties(margin: Variable) -> Variable:
@@ -83,25 +113,29 @@ class Event:
         for gate, height in _heights(self._root).items():
             if isinstance(gate, Gate):
                 groups[height, len(gate.children), gate.k].append(gate)
-        pool, positions = scaled, dict(self._positions)
+        pieces, places = [scaled], {component: (0, index) for component, index in self._positions.items()}
         for (_, size, k), gates in sorted(groups.items()):
-            index = np.array([[positions[child] for child in gate.children] for gate in gates])
-            whole = np.array_equal(index, [np.arange(len(positions))])
-            values = kth_smallest(pool[None] if whole else pool[index.ravel()].reshape(index.shape), k, size)
-            positions.update({gate: len(positions) + row for row, gate in enumerate(gates)})
-            pool = pt.concatenate([pool, values])
-        return pt.switch(pt.isnan(scaled).any(), np.nan, values[0])
+            children = [places[child] for gate in gates for child in gate.children]
+            is_whole = len(gates) == 1 and children == [(0, index) for index in range(len(self.names))]
+            rows = scaled[None] if is_whole else _gathered(pieces, children).reshape((len(gates), size))
+            places.update({gate: (len(pieces), row) for row, gate in enumerate(gates)})
+            pieces.append(kth_smallest(rows, k, size))
+        return pt.switch(pt.isnan(scaled).any(), np.nan, pieces[-1][0])
+
+
+def _gathered(pieces: Sequence[Variable], places: Sequence[tuple[int, int]]) -> Variable:
+    """A vector of the elements at these places, each the number of a piece and a position in it."""
+    numbers, positions = np.array(places).T
+    parts = [pieces[number][positions[numbers == number]] for number in np.unique(numbers)]
+    if len(parts) == 1:
+        return parts[0]
+    return pt.concatenate(parts)[np.argsort(np.argsort(numbers, kind="stable"))]
 
 
 def _heights(root: Logic) -> dict[Logic, int]:
     heights: dict[Logic, int] = {}
-
-    def visit(event: Logic) -> int:
-        if event not in heights:
-            heights[event] = 0 if isinstance(event, Component) else 1 + max(map(visit, event.children))
-        return heights[event]
-
-    visit(root)
+    for event in bottom_up(root):
+        heights[event] = 0 if isinstance(event, Component) else 1 + max(heights[each] for each in event.children)
     return heights
 
 
@@ -145,26 +179,28 @@ def parse_event(variable: Variable, discrete: Collection[Variable] = ()) -> Even
             "counts events, note that + between Booleans means 'or': use k_out_of_n(k, events)."
         )
 
+    root = flattened(root)
+    heights = _heights(root)
+    if heights[root] > _MOST_NESTING:
+        raise ValueError(
+            f"The event nests & and | in turn {heights[root]:,} deep, and the limit is {_MOST_NESTING:,}. Write it as "
+            "cut sets, or as one numeric limit state with pt.minimum and pt.maximum."
+        )
     elements: dict[tuple[Apply, str], list[int]] = defaultdict(list)
-    for event in _heights(root):
+    for event in heights:
         if isinstance(event, Component):
             elements[event.comparison, event.symbol].append(event.element)
-    pieces, names, seen = [], [], Counter[str]()
+    names, seen, labels = [], Counter[str](), ComponentNames()
     positions: dict[Logic, int] = {}
     for (comparison, symbol), used in elements.items():
         used.sort()
-        left, right = (x.ravel() for x in np.broadcast_arrays(*map(labels, comparison.inputs)))
-        margin = _margin(comparison, symbol)
-        margin = mark(margin, comparison, symbol, discrete) if discrete else margin
-        if margin.type.ndim:
-            margin = margin.ravel() if len(used) == len(left) else margin.ravel()[np.array(used)]
-        pieces.append(margin)
+        left, right = (x.ravel() for x in np.broadcast_arrays(*map(labels.of, comparison.inputs)))
         for element in used:
             positions[Component(comparison, element, symbol)] = len(positions)
             name = f"{left[element]} {symbol} {right[element]}"
             seen[name] += 1
             names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    margins = pt.concatenate([pt.atleast_1d(x) for x in pieces])
+    margins = pt.concatenate(list(_margins(elements, discrete)))
     if reader.assumed:
         same = [pt.eq(data, value).all() for data, value in _as_tensors(reader.assumed)]
         margins = margins * _UNCHANGED(np.float64(1), *same)

@@ -1,8 +1,7 @@
 """The logic of an event: gates over comparisons, and counts of them."""
 
-import functools
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -29,10 +28,8 @@ class Gate:
 
     k: int
     children: tuple["Component | Gate", ...]
-
-    @functools.cached_property
-    def opposite(self) -> "Gate":
-        return Gate(len(self.children) - self.k + 1, tuple(map(_not, self.children)))
+    opposite: list["Gate"] = field(default_factory=list, repr=False)
+    """The opposite gate, once it has been made."""
 
 
 Logic = Component | Gate
@@ -42,7 +39,51 @@ ALWAYS, _NEVER = Gate(0, ()), Gate(1, ())
 def _not(event: Logic) -> Logic:
     if isinstance(event, Component):
         return Component(event.comparison, event.element, _OPPOSITES[event.symbol])
-    return event.opposite if event.children else _NEVER if event is ALWAYS else ALWAYS
+    if not event.children:
+        return _NEVER if event is ALWAYS else ALWAYS
+    for gate in bottom_up(event, lambda gate: () if gate.opposite else gate.children):
+        if isinstance(gate, Gate) and not gate.opposite:
+            children = tuple(each.opposite[0] if isinstance(each, Gate) else _not(each) for each in gate.children)
+            gate.opposite.append(Gate(len(children) - gate.k + 1, children, [gate]))
+    return event.opposite[0]
+
+
+def bottom_up(root: Logic, children: Callable[[Gate], Sequence[Logic]] = lambda gate: gate.children) -> Iterator[Logic]:
+    """Each part of an event once, after its children. There is no recursion, as a Python loop can nest deeply."""
+    seen: set[Logic] = set()
+    stack = [(root, False)]
+    while stack:
+        event, is_ready = stack.pop()
+        if is_ready:
+            yield event
+        elif event not in seen:
+            seen.add(event)
+            stack.append((event, True))
+            if isinstance(event, Gate):
+                stack.extend((child, False) for child in reversed(children(event)))
+
+
+def flattened(root: Logic) -> Logic:
+    """The same event, in which an "or" of "or"s is one gate, and so is an "and" of "and"s."""
+    members: dict[Gate, list[Logic]] = {}
+
+    def children(gate: Gate) -> Sequence[Logic]:
+        def is_alike(event: Logic) -> bool:
+            return isinstance(event, Gate) and event.k == (1 if gate.k == 1 else len(event.children))
+
+        members[gate] = list(gate.children)
+        if is_alike(gate):
+            parts = bottom_up(gate, lambda inner: inner.children if is_alike(inner) else ())
+            members[gate] = [event for event in parts if not is_alike(event)]
+        return members[gate]
+
+    new: dict[Logic, Logic] = {}
+    for event in bottom_up(root, children):
+        new[event] = event
+        if isinstance(event, Gate):
+            parts = tuple(new[each] for each in members[event])
+            new[event] = Gate(len(parts) if event.k == len(event.children) else event.k, parts)
+    return new[root]
 
 
 def at_least(k: int, events: Iterable[Logic]) -> Logic:
@@ -51,16 +92,7 @@ def at_least(k: int, events: Iterable[Logic]) -> Logic:
     events = [event for event in events if isinstance(event, Component) or event.children]
     if not 0 < k <= len(events):
         return ALWAYS if k <= 0 else _NEVER
-    if len(events) == 1:
-        return events[0]
-    if 1 < k < len(events):
-        return Gate(k, tuple(events))
-    # An "or" of "or"s is one gate, and so is an "and" of "and"s.
-    flat: list[Logic] = []
-    for event in events:
-        alike = isinstance(event, Gate) and event.k == (1 if k == 1 else len(event.children))
-        flat.extend(event.children if isinstance(event, Gate) and alike else [event])
-    return Gate(1 if k == 1 else len(flat), tuple(flat))
+    return events[0] if len(events) == 1 else Gate(k, tuple(events))
 
 
 @dataclass(frozen=True, eq=False)

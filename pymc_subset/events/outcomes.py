@@ -3,8 +3,8 @@
 A mapped variable X exceeds a whole number k just where its normal exceeds the normal score of P(X <= k). The gap
 between those two falls steadily towards the event and has a gradient, while X itself moves in steps.
 
-An event is read before its space is chosen. So `mark` notes such a comparison in the graph, and `resolve_outcomes`
-replaces the note once the variables have been written in the coordinates of a space.
+An event is read before its space is chosen. So `outcome_of` notes such a comparison in the graph, and
+`resolve_outcomes` replaces the note once the variables have been written in the coordinates of a space.
 """
 
 import math
@@ -50,15 +50,17 @@ class Outcome(Op):
         storage[0][0] = np.array(inputs[0])
 
 
-def mark(margin: Variable, comparison: Apply, symbol: str, discrete: Collection[Variable]) -> Variable:
-    """The comparison's margin, with a note if one side holds values of the ``discrete`` variables, or their sum."""
+def outcome_of(comparison: Apply, symbol: str, discrete: Collection[Variable]) -> Callable[[Variable], Variable] | None:
+    """What puts a note on a comparison's margin, if one side holds values of ``discrete`` variables, or their sum."""
+    if not discrete:
+        return None
     left, right = comparison.inputs
     for side, level, relation in ((left, right, symbol), (right, left, _MIRRORED[symbol])):
         is_traced = all(_Elements(discrete.__contains__).trace(each) is not None for each in _terms(side) or [side])
         # Against a continuous random level, the plain margin is the one that moves smoothly.
         if is_traced and (not level.dtype.startswith("float") or _is_fixed(level)):
-            return Outcome(relation)(margin, side, level)
-    return margin
+            return lambda margin: Outcome(relation)(margin, side, level)
+    return None
 
 
 def resolve_outcomes(outputs: Sequence[Variable]) -> list[Variable]:
@@ -117,7 +119,7 @@ def _flat_inputs(node: Apply) -> list[Variable]:
 
 def _terms(side: Variable) -> list[Variable]:
     """The tensors whose elements a scalar adds up, or none if it is not such a sum."""
-    terms, pending = [], [side] * (side.ndim == 0)
+    terms, pending = [], [side] * (side.ndim == 0 and "int" in side.dtype)
     while pending:
         node = (each := pending.pop()).owner
         if node and type(node.op).__name__ == "ViewOp":

@@ -1,6 +1,7 @@
 """From a Boolean graph to its logic."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,6 +27,8 @@ from pymc_subset.events.logic import (
 from pymc_subset.graphs.shapes import is_random, shape_of, value_of
 
 _SYMBOLS = {"LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "NEQ": "!="}
+# The margins of this many, at the 1,000 draws of one level, take 1.6 GB.
+_MOST_COMPONENTS = 200_000
 
 
 class Reader:
@@ -36,6 +39,7 @@ class Reader:
         self._random: set[Variable] = set()
         self._numeric: set[Variable] = set()
         self._tallies: dict[Variable, np.ndarray] = {}
+        self._components = 0
         self.assumed: dict[Variable, np.ndarray] = {}
 
     def _classify(self, variable: Variable) -> None:
@@ -64,6 +68,14 @@ class Reader:
             if isinstance(source, SharedVariable):
                 self.assumed[source] = np.array(source.get_value())
         return value_of(variable)
+
+    def _count(self, comparison: Apply) -> None:
+        self._components += math.prod(shape_of(comparison.outputs[0]))
+        if self._components > _MOST_COMPONENTS:
+            raise ValueError(
+                f"The event has over {_MOST_COMPONENTS:,} components, which is the limit. Compare an extreme instead "
+                "of each element: `(load - capacity).max() > 0` for `(load > capacity).any()`."
+            )
 
     def read(self, root: Variable) -> np.ndarray:
         self._classify(root)
@@ -96,6 +108,7 @@ class Reader:
             self._classify(is_nonzero := pt.neq(node.inputs[0], 0))
             return [is_nonzero], lambda tallies: tallies
         if not self._numeric.isdisjoint(node.inputs):
+            self._count(node)
             return [], lambda: _components(node, [x for x in node.inputs if x in self._random])
         if isinstance(node.op, CAReduce):
             return node.inputs, lambda tallies: _reduce(node, tallies)

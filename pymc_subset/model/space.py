@@ -10,13 +10,23 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_subset.distributions import INVALID_INTEGER
 from pymc_subset.events import resolve_outcomes
 from pymc_subset.graphs import data_in
 from pymc_subset.graphs.shapes import shape_of, substitute
 from pymc_subset.kernels.target import Array
-from pymc_subset.model.structure import NormalMap, Structure, as_tensor, is_discrete, like, names, strangers
+from pymc_subset.model.structure import (
+    NormalMap,
+    Structure,
+    as_tensor,
+    is_discrete,
+    like,
+    names,
+    strangers,
+    substitute_used,
+)
 
 
 class Space:
@@ -56,7 +66,7 @@ class Space:
             self.blocks += blocks
             self.own_blocks[rv], self.columns[rv] = blocks, slice(first, self.dim)
             self.local_values[rv] = value
-            self.values[structure.symbols[rv]] = substitute([value], self.values)[0]
+            self.values[structure.symbols[rv]] = substitute_used([value], self.values)[0]
 
     def _raw_value(self, rv: Variable) -> tuple[Variable, list[Variable]]:
         transform = self.structure.transforms.get(rv)
@@ -87,6 +97,11 @@ class Space:
         for rv in variables:
             chosen[self.columns[rv]] = True
         return np.flatnonzero(chosen)
+
+    def variables_in(self, graph: Variable) -> frozenset[Variable]:
+        """The variables whose coordinates a graph over the blocks uses."""
+        inputs = set(ancestors([graph]))
+        return frozenset(rv for rv, blocks in self.own_blocks.items() if not inputs.isdisjoint(blocks))
 
     @cached_property
     def shaped(self) -> frozenset[Variable]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -65,9 +65,7 @@ class Structure:
         self._random = {*model.free_RVs, *model.observed_RVs}
         _refuse_shared_strangers(self._random)
         self.parents = {rv: self.depends_on(rv.owner.inputs) for rv in model.free_RVs}
-        self.free: list[Variable] = []
-        for rv in model.free_RVs:
-            self._place(rv)
+        self.free = _parents_first(self.parents)
         self._take_shapes()
 
     def refreshed(self) -> Structure:
@@ -92,12 +90,6 @@ class Structure:
                     "those of a new case in a second pm.Data."
                 )
 
-    def _place(self, rv: Variable) -> None:
-        if rv not in self.free:
-            for parent in self.parents[rv]:
-                self._place(parent)
-            self.free.append(rv)
-
     def depends_on(self, outputs: Sequence[Variable]) -> list[Variable]:
         """The free variables that a graph uses directly."""
         found = ancestors(outputs, blockers=self._random)
@@ -111,7 +103,7 @@ class Structure:
         return frozenset(found)
 
     def over_symbols(self, outputs: Sequence[Variable]) -> list[Variable]:
-        return substitute(outputs, self._stand_ins)
+        return substitute_used(outputs, self._stand_ins)
 
     def given_parents(self, rvs: Sequence[Variable]) -> list[Variable]:
         """The variables, still random, with symbols in the place of their parents."""
@@ -139,6 +131,10 @@ class Structure:
         if rv not in self._maps:
             self._maps[rv] = self._find_map(rv)
         return self._maps[rv]
+
+    def set_normal_map(self, rv: Variable, found: NormalMap) -> None:
+        """Use another map with the same distribution, in the spaces that are made from now on."""
+        self._maps[rv] = found
 
     def _find_map(self, rv: Variable) -> NormalMap | str:
         if rv in self.constrained:
@@ -176,7 +172,26 @@ class Structure:
     @cached_property
     def _singular(self) -> frozenset[Variable]:
         known = self._random
-        return frozenset(rv for rv in self.free if _has_singular_part([rv], known - {rv}, is_discrete(rv)))
+        return frozenset(
+            rv for rv in self.free if _has_singular_part([rv.owner, *_own_nodes(rv, known)], is_discrete(rv))
+        )
+
+
+def substitute_used(outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]) -> list[Variable]:
+    """`substitute`, in a time that does not grow with the replacements that the graphs have no use for."""
+    used = ancestors(outputs, blockers=replacements)
+    return substitute(outputs, {each: replacements[each] for each in used if each in replacements})
+
+
+def _parents_first(parents: Mapping[Variable, Sequence[Variable]]) -> list[Variable]:
+    placed: dict[Variable, None] = {}
+    pending = list(parents)[::-1]
+    while pending:
+        if missing := [each for each in parents[pending[-1]] if each not in placed]:
+            pending += missing[::-1]
+        else:
+            placed[pending.pop()] = None
+    return list(placed)
 
 
 def strangers(outputs: Sequence[Variable]) -> list[Variable]:
@@ -196,12 +211,18 @@ def _fits_its_data(rv: Variable, shape: tuple[int, ...]) -> bool:
     return True
 
 
+def _own_nodes(rv: Variable, variables: set[Variable]) -> set[Apply]:
+    """The nodes between a variable and the model's other variables."""
+    found = ancestors(rv.owner.inputs, blockers=variables)
+    return {each.owner for each in found if each.owner and each not in variables}
+
+
 def _refuse_shared_strangers(variables: set[Variable]) -> None:
     """Each variable is mapped alone, which would lose the dependence that an unnamed common parent gives."""
     users: dict[Apply, dict[Apply, Variable]] = {}
     for rv in variables:
         takes_patterns = any(kind in type(rv.owner.op).__name__ for kind in _TAKE_PATTERNS)
-        for node in toposort(rv.owner.inputs, blockers=variables):
+        for node in _own_nodes(rv, variables):
             is_pattern = takes_patterns and node.outputs[-1] in rv.owner.inputs
             if is_random(node) and variables.isdisjoint(node.outputs) and not is_pattern:
                 users.setdefault(node, {})[rv.owner] = rv
@@ -237,8 +258,8 @@ def _is_usual_transform(rv: Variable, transform: Any) -> bool:
     return not hasattr(usual, "args_fn") or getattr(transform.args_fn, "__code__", 0) is usual.args_fn.__code__
 
 
-def _has_singular_part(outputs: Sequence[Variable], blockers: Iterable[Variable], discrete: bool) -> bool:
-    for node in toposort(outputs, blockers=list(blockers)):
+def _has_singular_part(nodes: Iterable[Apply], discrete: bool) -> bool:
+    for node in nodes:
         kinds = " ".join(each.__name__ for each in type(node.op).__mro__)
         if "Multinomial" in kinds or (not discrete and any(x in kinds for x in ("Censored", "Hurdle", "Dirac"))):
             return True
@@ -248,7 +269,7 @@ def _has_singular_part(outputs: Sequence[Variable], blockers: Iterable[Variable]
                 scalar = type(getattr(each.op, "scalar_op", None)).__name__.removeprefix("Scalar")
                 if not discrete and scalar in _FLATTENING and strangers(each.inputs):
                     return True
-            if _has_singular_part(inner, (), discrete):
+            if _has_singular_part(toposort(inner), discrete):
                 return True
     return False
 

@@ -158,8 +158,11 @@ def test_a_nan_component_gives_nan(name):
     assert np.isnan(event.combine(event.margins).eval({x: [5, 5, np.nan, 5, -5, 5]}, mode=PLAIN))
 
 
-def test_a_long_chain_of_ors_is_one_gate():
-    assert len(parse_event(functools.reduce(operator.or_, [a > level for level in range(1100)])).names) == 1100
+def test_a_deep_event_is_read_without_recursion():
+    comparisons = [x[level % 6] > level / 100 for level in range(5000)]
+    assert len(parse_event(~functools.reduce(operator.or_, comparisons)).names) == 5000
+    with pytest.raises(ValueError, match="in turn 1,200 deep, and the limit is 1,000"):
+        parse_event(functools.reduce(lambda event, i: (event | comparisons[i]) & comparisons[-i], range(1, 601), a > 0))
 
 
 def test_names():
@@ -208,6 +211,7 @@ def test_new_limits_are_seen_but_a_new_mask_or_length_is_refused():
     ("boolean", "message"),
     [
         (x > 0, r"\.any\(\)"),
+        ((a > np.arange(10**6)).any(), "over 200,000 components"),
         (pt.isnan(a) | (b > 0), "no margin"),
         (a.astype(bool), "no margin"),
         (x.any(), "no margin"),
