@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_subset.events import Event, parse_event
 from pymc_subset.graphs.shapes import shape_of
 from pymc_subset.kernels.settings import check_number
+from pymc_subset.model.records import Record, find_records
 from pymc_subset.model.structure import Structure, as_tensor, is_discrete, names, strangers
 
 
@@ -25,6 +26,7 @@ class Limit:
     component_names: tuple[str, ...]
     variables: frozenset[Variable]
     """The free variables that it depends on directly."""
+    records: tuple[Record, ...]
 
 
 def find_model(model: pm.Model | None) -> pm.Model:
@@ -88,4 +90,6 @@ def read_limit(limit_state: Variable, structure: Structure) -> Limit:
             "variable of the same distribution without `observed`." * bool(observed)
         )
     component_names = () if event is None else tuple(event.names)
-    return Limit(structure.over_symbols([margins])[0], system, component_names, frozenset(variables))
+    (margins,) = structure.over_symbols([margins])
+    records = find_records(margins, frozenset(variables), structure)
+    return Limit(margins, system, component_names, frozenset(variables), records)

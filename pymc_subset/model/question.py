@@ -66,6 +66,9 @@ class Question:
         ):
             if np.isnan(data[each]).any():
                 raise ValueError(f"The observations in {each.name!r} hold NaN. Leave the missing ones out.")
+        for record in self.limit.records:
+            if record.obstacle is None:
+                data |= record.first_tables(data)
         return data
 
     def problem(self, raw: frozenset[Variable]) -> tuple[Problem, Forward]:

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import pymc_subset as pms
 from pymc_subset.distributions import NoNormalMap, from_normals
+from pymc_subset.distributions.laws.foreign import trusted_scores
 from pymc_subset.distributions.ops import quantile
 from pymc_subset.distributions.univariate import describe
 from pymc_subset.graphs import Batched, gradient, simplify
@@ -78,13 +79,13 @@ def test_quantiles_are_those_of_scipy(name):
     exact = np.where(SCORES < 0, known.ppf(special.ndtr(SCORES)), known.isf(special.ndtr(-SCORES)))
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(quantile(law, SCORES, *parameters), exact, rtol=1e-9)
-    assert min(law.trusted_scores(side, *(each[:1] for each in parameters))[0] for side in (-1, 1)) > 20
+    assert min(trusted_scores(law, side, *(each[:1] for each in parameters))[0] for side in (-1, 1)) > 20
 
 
 @pytest.mark.parametrize("make", [lambda: Fisk.dist(3.0), rounded_exponential])
 def test_a_tail_that_is_lost_to_rounding_is_not_trusted(make):
     law, parameters = law_of(make(), 1)
-    assert 6 < law.trusted_scores(1, *parameters)[0] < 8.3
+    assert 6 < trusted_scores(law, 1, *parameters)[0] < 8.3
 
 
 def test_random_parents_have_gradients_and_invalid_ones_give_nan():
@@ -120,3 +121,17 @@ def test_the_extreme_value_distribution_of_pymc_extras():
         result = pms.failure_probability(extras.GenExtreme("x", mu=50, sigma=6, xi=0.2) > 400, **QUIET)
     assert (result.space, result.warnings) == ("normal", ())
     assert abs(result.pf / stats.genextreme.sf(400, -0.2, 50, 6) - 1) < 4 * result.cov
+
+
+def test_failures_beyond_the_trusted_tail_give_a_warning():
+    with pm.Model() as model:
+        x = model.register_rv(rounded_exponential(), "x")
+        assert pms.SubsetSimulation(x > 7).run(**QUIET).warnings == ()
+        with pytest.warns(UserWarning, match="'x' can be trusted only down to a probability of .e-1. in its upper"):
+            pms.SubsetSimulation(x + pm.Normal("z") > 42, draws=200).run(**QUIET)
+
+
+def test_a_logcdf_that_contradicts_the_logp_gives_a_warning():
+    with pm.Model(), pytest.warns(UserWarning, match="does not agree with its logp"):
+        x = pm.CustomDist("x", logcdf=lambda x: -pt.softplus(-x), logp=lambda x: -(x**2) / 2)
+        pms.SubsetSimulation(x > 5, draws=200).run(**QUIET)

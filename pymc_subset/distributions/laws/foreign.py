@@ -16,6 +16,7 @@ from pytensor.tensor.random.type import random_generator_type
 from scipy import special
 
 from pymc_subset.distributions.laws.base import Array, Domain, Law, log_phi, once, take
+from pymc_subset.distributions.laws.composite import Mixture, Point, Truncated
 from pymc_subset.distributions.laws.solve import solve_continuous
 from pymc_subset.graphs import Batched, gradient, simplify
 
@@ -92,25 +93,6 @@ class Foreign(Law):
         if self.logp is not None and (unknown := np.isnan(density)).any():
             density[unknown] = self.logp(*take((x, *parameters), unknown))[0]
         return density
-
-    def trusted_scores(self, side: float, *parameters: Array) -> Array:
-        """For each set of parameters, how far out the quantile follows the density in the tail on that side."""
-        rows = len(parameters[0]) if parameters else 1
-        u = np.tile(side * _CHECKED_SCORES, rows)
-        parameters = tuple(np.repeat(each, len(_CHECKED_SCORES)) for each in parameters)
-        with np.errstate(all="ignore"):
-            below, x, above = (self.quantile(u + step, *parameters) for step in (-_CHECK_STEP, 0, _CHECK_STEP))
-            density = self.logp(x, *parameters)[0] if self.logp else self.log_density(x, *parameters)
-            expected = np.exp(log_phi(u) - density).reshape(rows, -1)
-            rise, rounding = (above - below).reshape(rows, -1), 4 * np.spacing(np.abs(x)).reshape(rows, -1)
-            expected *= rise[:, :1] / expected[:, :1]
-            # A difference overstates the slope of a quantile that grows exponentially, by this factor.
-            growth = np.log((above - x) / (x - below)).reshape(rows, -1)
-            curvature = np.nan_to_num(np.sinh(growth) / growth, nan=1.0).clip(max=2)
-            agrees = np.abs(rise / curvature - expected) <= _TOLERANCE * expected + rounding
-            # A quantile that has followed the density to the last digit before an end of the support stays there.
-            has_ended = np.logical_or.accumulate(agrees & (expected * _TOLERANCE < rounding), axis=1)
-        return _CHECKED_SCORES[np.maximum(np.logical_and.accumulate(agrees | has_ended, axis=1).sum(axis=1) - 1, 0)]
 
     def bare_score(self, x: Array, *parameters: Array) -> Array:
         """The normal score as `logcdf` has it, or NaN where that is no distribution function."""
@@ -194,3 +176,31 @@ def foreign_law(op: RandomVariable, dtypes: tuple[str, ...]) -> Foreign | None:
     slope = [pt.constant(np.float64(np.nan))] if slope is None else simplify(slope)
     graphs = ([logcdf, *slope], [icdf], [logp], [centre])
     return Foreign(len(inputs), *(None if each[0] is None else _Function([value, *inputs], each) for each in graphs))
+
+
+def is_foreign(law: Law) -> bool:
+    """Whether a law has a density, and is or is made from a foreign one."""
+    if isinstance(law, Mixture):
+        return any(map(is_foreign, law.components)) and not any(isinstance(each, Point) for each in law.components)
+    return is_foreign(law.base) if isinstance(law, Truncated) else isinstance(law, Foreign)
+
+
+def trusted_scores(law: Law, side: float, *parameters: Array) -> Array:
+    """For each set of parameters, how far out the quantile follows the density in the tail on that side."""
+    rows = len(parameters[0]) if parameters else 1
+    u = np.tile(side * _CHECKED_SCORES, rows)
+    parameters = tuple(np.repeat(each, len(_CHECKED_SCORES), axis=0) for each in parameters)
+    with np.errstate(all="ignore"):
+        below, x, above = (law.quantile(u + step, *parameters) for step in (-_CHECK_STEP, 0, _CHECK_STEP))
+        logp = law.logp if isinstance(law, Foreign) else None
+        density = logp(x, *parameters)[0] if logp else law.log_density(x, *parameters)
+        expected = np.exp(log_phi(u) - density).reshape(rows, -1)
+        rise, rounding = (above - below).reshape(rows, -1), 4 * np.spacing(np.abs(x)).reshape(rows, -1)
+        expected *= rise[:, :1] / expected[:, :1]
+        # A difference overstates the slope of a quantile that grows exponentially, by this factor.
+        growth = np.log((above - x) / (x - below)).reshape(rows, -1)
+        curvature = np.nan_to_num(np.sinh(growth) / growth, nan=1.0).clip(max=2)
+        agrees = np.abs(rise / curvature - expected) <= _TOLERANCE * expected + rounding
+        # A quantile that has followed the density to the last digit before an end of the support stays there.
+        has_ended = np.logical_or.accumulate(agrees & (expected * _TOLERANCE < rounding), axis=1)
+    return _CHECKED_SCORES[np.maximum(np.logical_and.accumulate(agrees | has_ended, axis=1).sum(axis=1) - 1, 0)]

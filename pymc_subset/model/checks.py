@@ -1,0 +1,177 @@
+"""What a finished run is checked for, using its draws and no further call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
+from scipy import special
+
+from pymc_subset.distributions.laws.foreign import is_foreign, trusted_scores
+from pymc_subset.distributions.ops import Quantile, flatten
+from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.graphs import Batched, simplify
+from pymc_subset.kernels.target import Array
+from pymc_subset.model.calls import Calls
+from pymc_subset.model.problem import Problem
+from pymc_subset.model.records import Record, uses
+from pymc_subset.model.saturation import Saturations
+from pymc_subset.model.structure import is_discrete, names
+from pymc_subset.simulators import wrap_black_boxes
+
+# A fault is reported if it could change pf by this share, the usual target.
+_SHARE_OF_PF = 0.05
+# The failures that are looked at. A cause behind 5% of all is missed once in 170 runs.
+_FAILURES = 100
+# Each set of parameters costs a few hundred quantiles.
+_PARAMETER_SETS = 20
+# A normal this far out gives a variable's first or last state, short of any below 1e-15.
+_EXTREME = 8.0
+# The levels do not cross from a state to others that are rarer by this factor, as the limit state is flat between.
+_GAP = 100.0
+
+
+def run_warnings(calls: Calls, estimate: Estimate) -> tuple[str, ...]:
+    """Warnings about the model's inputs and its graph that only the draws can show."""
+    run = _Run(calls, estimate)
+    return (*run.unseen_states(), *run.saturated_values(), *run.untrusted_tails())
+
+
+class _Graphs:
+    """The functions that the checks need, built once for each problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.space, self.limit = problem.space, problem.limit
+        (self._margins,) = wrap_black_boxes(simplify(self.space.express([self.limit.margins])))
+        self.saturations = Saturations(self.space, self.limit, self._margins)
+
+    @cached_property
+    def switches(self) -> list[Variable]:
+        """The mapped discrete variables that move the limit state in steps. A compared one has a smooth margin."""
+        structure = self.space.structure
+        used = structure.with_ancestors(self.limit.variables)
+        mapped = [rv for rv in structure.free if rv in used and is_discrete(rv) and rv not in self.space.raw]
+        stepped = set(ancestors(uses(self.limit.margins, used, structure)[0])) if mapped else set()
+        return [rv for rv in mapped if structure.symbols[rv] in stepped]
+
+    @cached_property
+    def foreign(self) -> list[tuple[Quantile, frozenset[Variable], Batched]]:
+        """Each quantile of a distribution from elsewhere, with its variable and a function for its inputs."""
+        nodes = [node for node in toposort([self._margins]) if isinstance(node.op, Quantile)]
+        return [
+            (node.op, self.space.variables_in(node.inputs[0]), Batched(self.space.blocks, node.inputs))
+            for node in nodes
+            if is_foreign(node.op.law)
+        ]
+
+
+_GRAPHS: WeakKeyDictionary[Problem, _Graphs] = WeakKeyDictionary()
+
+
+class _Run:
+    def __init__(self, calls: Calls, estimate: Estimate) -> None:
+        if calls.problem not in _GRAPHS:
+            _GRAPHS[calls.problem] = _Graphs(calls.problem)
+        self._calls, self._estimate, self._space, self._graphs = calls, estimate, calls.space, _GRAPHS[calls.problem]
+        self._levels = [level.position.reshape(-1, calls.space.dim) for level in estimate.runs[0]]
+        self._failures = _thinned(estimate.failure_position, _FAILURES)
+        self._least = _SHARE_OF_PF * estimate.probability.value
+
+    def _evaluate(self, function: Batched, position: Array, *more: Array) -> list[Array]:
+        with self._calls.session.replaying():
+            return function.bind(self._calls.data)(*self._space.split(position), *more)
+
+    def unseen_states(self) -> Iterator[str]:
+        """The limit state gives no hint of a state that is never drawn, so the levels cannot be led to it."""
+        if self._estimate.estimator == "importance":
+            return
+        problem = self._calls.problem
+        switches = [rv for rv in self._graphs.switches if rv not in self._space.shaped or not problem.density_solvers]
+        records = {record.rv: record for record in problem.limit.records if record.obstacle is None}
+        unseen = [rv for rv in switches if (self._ends_early(records[rv]) if rv in records else self._is_frozen(rv))]
+        if unseen:
+            yield (
+                f"{names(unseen)} has rare values that no draw took, and pf leaves out the failures that they cause. "
+                "Run once for each value, and weight the results by their probabilities."
+            )
+
+    @cached_property
+    def _drawn(self) -> dict[str, Array]:
+        return self._calls.variables(np.concatenate(self._levels))
+
+    def _is_frozen(self, rv: Variable) -> bool:
+        """Whether some element kept one value in all draws, though it has another that the data allow."""
+        drawn, rows = self._drawn[rv.name], _thinned(self._levels[0], _FAILURES)
+        is_constant = (drawn == drawn[0]).all(axis=0)
+        for extreme in (-_EXTREME, _EXTREME) if is_constant.any() else ():
+            moved = rows.copy()
+            moved[:, self._space.columns[rv]] = extreme
+            has_other = (is_constant & (self._calls.variables(moved[:1])[rv.name] != drawn[0])).any()
+            if has_other and (rv not in self._space.structure.informed or self._allowed(moved, rows) > self._least):
+                return True
+        return False
+
+    def _allowed(self, moved: Array, rows: Array) -> float:
+        """How much of their probability the data leave to the moved rows, at most."""
+        log_ratio = self._calls.log_likelihood(moved) - self._calls.log_likelihood(rows)
+        return float(np.exp(np.minimum(log_ratio, 0)).mean())
+
+    def _ends_early(self, record: Record) -> bool:
+        """Whether the states beyond the last one drawn, towards failure, are far rarer than it but could matter."""
+        normals = np.concatenate(self._levels)[:, self._space.columns[record.rv]]
+        edges = np.broadcast_to(self._calls.data[record.edges], (record.size, record.count))
+        drift = self._levels[-1][:, self._space.columns[record.rv]].mean(axis=0)
+        for side in (-1, 1):
+            ends, farthest = side * edges[:, :-1], (side * normals).max(axis=0)[:, None]
+            beyond = special.ndtr(-np.min(ends, axis=1, where=ends >= farthest, initial=np.inf))
+            last = special.ndtr(-np.max(ends, axis=1, where=ends < farthest, initial=-np.inf))
+            # Draws that have moved a whole deviation away from this side show that it is the safe one.
+            if ((beyond > self._least) & (last > _GAP * beyond) & (side * drift > -1)).any():
+                return True
+        return False
+
+    def saturated_values(self) -> Iterator[str]:
+        if not len(self._failures):
+            return
+        found = self._graphs.saturations.find(self._evaluate, self._failures, self._estimate.threshold)
+        if not found:
+            return
+        cause = max(found, key=lambda each: each.failures.sum())
+        values = self._calls.variables(self._failures[cause.failures])
+        infinite = [
+            repr(name) for name, value in values.items() if np.isinf(value).reshape(len(value), -1).any(1).all()
+        ]
+        effect = f", which makes {', '.join(infinite)} infinite" * bool(infinite)
+        yield (
+            f"In {np.any([each.failures for each in found], axis=0).mean():.0%} of the failures, a value computed from "
+            f"{names(cause.sources)} has been rounded to {cause.value:g}{effect}. They fail only because of that, so "
+            "pf may be far too high. Write that step so that it stays exact in the tail: in logs, or with the "
+            "probability of exceedance in place of one close to 1."
+        )
+
+    def untrusted_tails(self) -> Iterator[str]:
+        """A foreign `logcdf` or `icdf` is checked against its density, from the median out to the failures."""
+        position = self._failures if len(self._failures) else _thinned(self._levels[-1], _FAILURES)
+        for op, variables, function in self._graphs.foreign:
+            inputs = self._evaluate(function, _thinned(position, _PARAMETER_SETS))
+            u, *parameters = (_thinned(each, _FAILURES) for each in flatten(inputs, op.core_ndims)[1])
+            for side in (-1, 1):
+                reach = trusted_scores(op.law, side, *parameters)
+                # Where the quantile stands still, the draws stop short of the failures that it hides.
+                hides_failures = side * u.mean() > 0 and special.ndtr(-reach).mean() > self._least
+                if hides_failures or (side * u > reach).any():
+                    yield (
+                        f"The distribution function of {names(variables)} can be trusted only down to a probability "
+                        f"of {special.ndtr(-reach.min()):.0e} in its {'upper' if side > 0 else 'lower'} tail, and "
+                        "failures lie beyond that, so pf may be wrong. There its logcdf or icdf is lost to rounding, "
+                        "or does not agree with its logp. Write it with log1p, expm1 or log1mexp, or give it dist=."
+                    )
+                    break
+
+
+def _thinned(rows: Array, count: int) -> Array:
+    return rows if len(rows) <= count else rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]
