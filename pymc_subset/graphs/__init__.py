@@ -1,7 +1,8 @@
 """Graphs of one point, turned into functions of a batch of points."""
 
-from pymc_subset.graphs.function import Batched, Data
-from pymc_subset.graphs.graphs import data_in, gradient, is_affine, is_ragged, simplify
+from pymc_subset.graphs.batched import Batched, Data
+from pymc_subset.graphs.inspection import data_in, is_affine, is_ragged
 from pymc_subset.graphs.program import Work
+from pymc_subset.graphs.rewrites import gradient, plain, simplify
 
-__all__ = ["Batched", "Data", "Work", "data_in", "gradient", "is_affine", "is_ragged", "simplify"]
+__all__ = ["Batched", "Data", "Work", "data_in", "gradient", "is_affine", "is_ragged", "plain", "simplify"]

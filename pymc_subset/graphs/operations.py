@@ -1,138 +1,294 @@
-"""Single nodes as NumPy calls: direct ones for the common Ops, and the Op's own `perform` for the rest."""
+"""Rules for the common array Ops on batched operands, and the Op's own `perform` for the rest."""
 
 from __future__ import annotations
 
-import pkgutil
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Apply
-from pytensor.scan.op import Scan
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.graph.basic import Apply, Variable
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.type import TensorType
 
-Call = Callable[..., Any]
+from pymc_subset.graphs import external, indexing
+from pymc_subset.graphs.elementwise import Call
+from pymc_subset.graphs.program import Flags, Ragged, Rule, Work
+
+# One call of `perform` takes about as long as NumPy takes for this many elements.
+_ELEMENTS_WORTH_A_PERFORM = 5000
+# NumPy is slow to reduce many rows that are as short as this.
+_SHORT_ROW, _MANY_ROWS = 8, 32
 
 
-def implement(node: Apply) -> Call:
-    """A function from the values of a node's inputs to that of its output, or to a list if it has several."""
-    op, call = node.op, None
-    if isinstance(op, Elemwise) and len(node.outputs) == 1:
-        call = _elementwise(node)
-    elif isinstance(op, DimShuffle):
-        call = _dimshuffle(op)
-    elif isinstance(op, CAReduce):
-        call = _reduction(node)
-    elif isinstance(op.core_op if isinstance(op, Blockwise) else op, Scan | OpFromGraph):
-        # Inner graphs are programs in their turn, which makes the import circular.
-        from pymc_subset.graphs.loops import implement_inner_graph
-
-        call = implement_inner_graph(node)
-    return call or _Perform(node)
+def direct(node: Apply, flags: Flags) -> Rule | None:
+    """The rule for a node that NumPy does in a call or two."""
+    kind = type(node.op).__name__
+    if isinstance(node.op, CAReduce):
+        return _reduction(node, flags)
+    if isinstance(node.op, CheckAndRaise):
+        return _check(node, flags)
+    rule = _ALWAYS.get(kind) or (_IF_BATCHED.get(kind) if any(flags) else None)
+    return rule(node, flags) if rule and type(node.op).__module__.startswith("pytensor.") else None
 
 
-class _Perform:
+def detached(node: Apply) -> Apply:
+    return Apply(node.op, [each.type() for each in node.inputs], [each.type() for each in node.outputs])
+
+
+class Perform:
+    """A node, computed by its Op."""
+
     def __init__(self, node: Apply) -> None:
-        self._node = Apply(node.op, [each.type() for each in node.inputs], [each.type() for each in node.outputs])
+        self._node = detached(node)
         self._tensors = [isinstance(each.type, TensorType) for each in node.inputs]
-        self._is_prepared = False
+        self._is_external, self._is_prepared = external.is_external(node.op), False
 
-    def __call__(self, *values: Any) -> Any:
+    def outputs(self, values: Sequence[Any]) -> list[Any]:
         node = self._node
+        inputs = [np.asarray(x) if tensor else x for x, tensor in zip(values, self._tensors, strict=True)]
+        if self._is_external and external.is_dry_run():
+            return external.stand_in(node.op, inputs)
         if not self._is_prepared:
             node.op.prepare_node(node, None, None, "py")
             self._is_prepared = True
         storage: list[list[Any]] = [[None] for _ in node.outputs]
-        inputs = [np.asarray(x) if tensor else x for x, tensor in zip(values, self._tensors, strict=True)]
         node.op.perform(node, inputs, storage)
-        return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
+        return [cell[0] for cell in storage]
+
+    def __call__(self, *values: Any) -> Any:
+        return one_or_list(self.outputs(values))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A prepared node holds functions that cannot be pickled.
-        node = self._node
-        return _Perform, (Apply(node.op, list(node.inputs), [each.type() for each in node.outputs]),)
+        return Perform, (detached(self._node),)
 
 
-def _second(like: Any, value: Any) -> Any:
-    return np.broadcast_to(value, np.broadcast_shapes(np.shape(like), np.shape(value)))
+def one_or_list(outputs: Sequence[Any]) -> Any:
+    return outputs[0] if len(outputs) == 1 else outputs
 
 
-def _log1mexp(x: Any) -> Any:
-    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+def point_by_point(node: Apply, flags: Flags) -> Rule:
+    """The rule of last resort."""
+    perform = Perform(node)
+
+    def call(*values: Any) -> Any:
+        rows = range(_count(values, flags))
+        points = [
+            perform.outputs([x[row] if flag else x for x, flag in zip(values, flags, strict=True)]) for row in rows
+        ]
+        return one_or_list([_stack(*pair) for pair in zip(node.outputs, zip(*points, strict=True), strict=True)])
+
+    return Rule(call, is_steady=False, work=lambda *values: Work(1, _ELEMENTS_WORTH_A_PERFORM))
 
 
-def _fold(function: Call, *values: Any) -> Any:
-    return reduce(function, values)
+def _stack(variable: Variable, parts: Sequence[Any]) -> Any:
+    if not isinstance(parts[0], np.ndarray | np.generic) and not isinstance(variable.type, TensorType):
+        return np.fromiter(parts, object, len(parts))
+    if len({np.shape(each) for each in parts}) > 1:
+        raise Ragged
+    return np.stack(parts)
 
 
-def _with_float_inputs(function: Call, dtype: str, *values: Any) -> Any:
-    return function(*[np.asarray(value, dtype) for value in values])
+def _count(values: Sequence[Any], flags: Flags) -> int:
+    return len(values[flags.index(True)])
 
 
-def _with_output_type(function: Call, dtype: str, *values: Any) -> Any:
-    return np.asarray(function(*values), dtype)
+def _all_batched(values: Sequence[Any], flags: Flags) -> list[Any]:
+    count = _count(values, flags)
+    return [x if flag else np.asarray(x)[None].repeat(count, 0) for x, flag in zip(values, flags, strict=True)]
 
 
-_ELEMENTWISE: dict[str, Call] = {
-    "Cast": np.asarray,
-    "Clip": np.clip,
-    "Identity": np.asarray,
-    "Log1mexp": _log1mexp,
-    "Reciprocal": np.reciprocal,
-    "Second": _second,
-    "Softplus": partial(np.logaddexp, 0),
-    "Switch": np.where,
-}
+def _axis(axis: Any) -> int:
+    """An axis of one point, as an axis of the batch."""
+    return int(axis) + int(axis >= 0)
 
 
-def _elementwise(node: Apply) -> Call | None:
-    scalar = node.op.scalar_op
-    kind, spec = type(scalar).__name__, getattr(scalar, "nfunc_spec", None)
-    if kind in _ELEMENTWISE:
-        function = _ELEMENTWISE[kind]
-    elif spec and (spec[1] == len(node.inputs) or kind in ("Add", "Mul")):
-        function = pkgutil.resolve_name(spec[0] if "." in spec[0] else f"numpy.{spec[0]}")
-        if spec[1] != len(node.inputs):
-            function = partial(_fold, function)
-    else:
-        return None
-    dtype = node.outputs[0].dtype
-    given = [each.dtype for each in node.inputs[kind in ("Switch", "Second") :]]
-    if all(each == dtype for each in given):
-        return function
-    # NumPy would work on small integers in half precision, and on the first two of many terms in their own.
-    if dtype.startswith("float") and kind not in ("Switch", "Second"):
-        return partial(_with_float_inputs, function, dtype)
-    return partial(_with_output_type, function, dtype)
+def _identity(node: Apply, flags: Flags) -> Rule | None:
+    return Rule(lambda x, *rest: x) if flags[0] or not any(flags) else None
 
 
-def _dimshuffle(op: DimShuffle) -> Call:
-    order = [*op.drop, *op.shuffle]
-    index = (*[0] * len(op.drop), *(None if axis == "x" else slice(None) for axis in op.new_order), ...)
-    if order == sorted(order):
-        return lambda x: np.asarray(x)[index]
-    return lambda x: x.transpose(order)[index]
+def _check(node: Apply, flags: Flags) -> Rule:
+    op = node.op
+
+    def call(*values: Any) -> Any:
+        if not all(map(np.all, values[1:])):
+            raise op.exc_type(op.msg)
+        return _all_batched(values, flags)[0] if any(flags) and not flags[0] else values[0]
+
+    return Rule(call)
 
 
-_REDUCTIONS = {
+def _dimshuffle(node: Apply, flags: Flags) -> Rule:
+    op, lead = node.op, int(flags[0])
+    order = [*range(lead), *(axis + lead for axis in (*op.drop, *op.shuffle))]
+    kept = (None if axis == "x" else slice(None) for axis in op.new_order)
+    index = (*[slice(None)] * lead, *[0] * len(op.drop), *kept, ...)
+    if order != sorted(order):
+        return Rule(lambda x: x.transpose(order)[index])
+    return Rule((lambda x: x[index]) if lead else lambda x: np.asarray(x)[index])
+
+
+_REDUCTIONS: dict[str, np.ufunc] = {
     "Add": np.add,
     "Mul": np.multiply,
     "Maximum": np.maximum,
     "Minimum": np.minimum,
+    "AND": np.bitwise_and,
+    "OR": np.bitwise_or,
 }
 
 
-def _reduction(node: Apply) -> Call | None:
+def _reduction(node: Apply, flags: Flags) -> Rule | None:
     op, (operand,), (output,) = node.op, node.inputs, node.outputs
-    kind = type(op.scalar_op).__name__.removeprefix("Scalar")
-    if kind in ("AND", "OR") and operand.dtype == "bool":
-        return partial((np.logical_and if kind == "AND" else np.logical_or).reduce, axis=op.axis)
-    if kind not in _REDUCTIONS or output.dtype != "float64":
+    function = _REDUCTIONS.get(type(op.scalar_op).__name__.removeprefix("Scalar"))
+    if function is None:
         return None
-    if kind == "Add" and operand.dtype == "float64" and op.axis == (operand.ndim - 1,):
-        return partial(np.einsum, "...i->...")  # several times faster than `sum` on short rows
-    return partial(_REDUCTIONS[kind].reduce, axis=op.axis, dtype="float64")
+    ndim = operand.ndim + flags[0]
+    axes = tuple(axis % operand.ndim + flags[0] for axis in (range(operand.ndim) if op.axis is None else op.axis))
+    dtype = getattr(op, "acc_dtype", None) or output.dtype
+    if not operand.dtype == dtype == output.dtype:
+        return Rule(lambda x: np.asarray(function.reduce(x, axes, _wide(x, dtype)), _wide(x, output.dtype)))
+    every, kept = list(range(ndim)), [axis for axis in range(ndim) if axis not in axes]
+    has_rows, is_sum = ndim > 1 + flags[0] and axes == (ndim - 1,), function is np.add and dtype == "float64"
+
+    def call(x: Any) -> Any:
+        if has_rows and 0 < x.shape[-1] <= _SHORT_ROW and x.shape[-2] >= _MANY_ROWS:
+            return reduce(function, [x[..., at] for at in range(x.shape[-1])])
+        # `einsum` is several times faster than `sum` on short rows.
+        return np.einsum(x, every, kept) if is_sum else function.reduce(x, axes)
+
+    return Rule(call)
+
+
+def _wide(x: Any, dtype: str) -> Any:
+    """A type, unless the loop compiler has passed an array of symbols."""
+    return object if x.dtype == object else dtype
+
+
+def _shape(node: Apply, flags: Flags) -> Rule:
+    return Rule(lambda x: np.array(np.shape(x)[flags[0] :], "int64"), reads_values=False)
+
+
+def _length(node: Apply, flags: Flags) -> Rule:
+    axis = node.op.i + flags[0]
+    return Rule(lambda x: np.array(np.shape(x)[axis], "int64"), reads_values=False)
+
+
+def _ifelse(node: Apply, flags: Flags) -> Rule:
+    """Both branches have been computed by now."""
+    half = len(node.outputs)
+
+    def call(*values: Any) -> Any:
+        condition, *branches = _all_batched(values, flags) if any(flags) else values
+        if np.all(condition) or not np.any(condition):
+            return one_or_list(branches[:half] if np.all(condition) else branches[half:])
+        pairs = list(zip(branches[:half], branches[half:], strict=True))
+        if any(a.shape != b.shape for a, b in pairs):
+            raise Ragged
+        return one_or_list([np.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs])
+
+    return Rule(call, is_steady=False)
+
+
+def _join(node: Apply, flags: Flags) -> Rule | None:
+    start, dtype = int(not hasattr(node.op, "axis")), node.outputs[0].dtype  # PyTensor 2 passes the axis first
+    if start and flags[0]:
+        return None
+
+    def call(*values: Any) -> Any:
+        axis = _axis(values[0] if start else node.op.axis)
+        joined = np.concatenate(_all_batched(values[start:], flags[start:]), axis)
+        return np.asarray(joined, _wide(joined, dtype))
+
+    return Rule(call)
+
+
+def _make_vector(node: Apply, flags: Flags) -> Rule:
+    dtype, first = node.outputs[0].dtype, flags.index(True)
+
+    def call(*values: Any) -> Any:
+        vector = np.empty((len(values[first]), len(values)), _wide(values[first], dtype))
+        for at, value in enumerate(values):
+            vector[:, at] = value
+        return vector
+
+    return Rule(call)
+
+
+def _first_only(function: Call) -> Callable[[Apply, Flags], Rule | None]:
+    """A rule for an Op whose other operands are axes or lengths, and must not be batched."""
+    return lambda node, flags: None if any(flags[1:]) else Rule(partial(function, node.op))
+
+
+def _alloc(op: Any, x: Any, *shape: Any) -> Any:
+    padded = x.reshape(len(x), *[1] * (len(shape) + 1 - x.ndim), *x.shape[1:])
+    return np.broadcast_to(padded, (len(x), *map(int, shape)))
+
+
+def _split(op: Any, x: Any, *rest: Any) -> Any:
+    *axis, lengths = rest
+    return one_or_list(np.split(x, np.cumsum(lengths[:-1]), _axis(axis[0] if axis else op.axis)))
+
+
+def _accumulate(op: Any, x: Any) -> Any:
+    x, axis = (x.reshape(len(x), math.prod(x.shape[1:])), 0) if op.axis is None else (x, op.axis)
+    return (np.cumsum if op.mode == "add" else np.cumprod)(x, _axis(axis))
+
+
+def _sorting(function: Call, op: Any, x: Any, *axis: Any) -> Any:
+    return function(x, _axis(axis[0] if axis else op.axis), op.kind)
+
+
+def _search(node: Apply, flags: Flags) -> Rule | None:
+    side = node.op.side
+    if not flags[0] and not any(flags[2:]):
+        return Rule(lambda table, x, *order: np.searchsorted(table, x, side, *order))
+    if len(flags) > 2:
+        return None
+
+    def call(*values: Any) -> Any:
+        table, x = _all_batched(values, flags)
+        table = table.reshape(len(x), *[1] * (x.ndim - 1), table.shape[1])
+        return table.shape[-1] - (np.greater_equal if side == "left" else np.greater)(table, x[..., None]).sum(-1)
+
+    return Rule(call)
+
+
+def _convolve(node: Apply, flags: Flags) -> Rule | None:
+    def call(*values: Any) -> Any:
+        short, long = sorted(_all_batched(values[:2], flags[:2]), key=lambda each: each.shape[1])
+        size = short.shape[1]
+        long = np.pad(long, [(0, 0), (size - 1, size - 1)]) if values[2] else long
+        return np.einsum("nij,nj->ni", np.lib.stride_tricks.sliding_window_view(long, size, 1), short[:, ::-1])
+
+    return None if flags[2] else Rule(call)
+
+
+_Rules = dict[str, Callable[[Apply, Flags], Rule | None]]
+_ALWAYS: _Rules = {
+    **dict.fromkeys(("ScalarFromTensor", "TensorFromScalar", "SpecifyShape"), _identity),
+    "DimShuffle": _dimshuffle,
+    "IfElse": _ifelse,
+    "Shape": _shape,
+    "Shape_i": _length,
+}
+_IF_BATCHED: _Rules = {
+    **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), indexing.read),
+    **dict.fromkeys(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), indexing.update),
+    **dict.fromkeys(("DeepCopyOp", "ViewOp", "ZeroGrad", "DisconnectedGrad", "GradClip", "GradScale"), _identity),
+    "Alloc": _first_only(_alloc),
+    "ArgSortOp": _first_only(partial(_sorting, np.argsort)),
+    "Convolve1d": _convolve,
+    "CumOp": _first_only(_accumulate),
+    "ExtractDiag": _first_only(lambda op, x: x.diagonal(op.offset, _axis(op.axis1), _axis(op.axis2))),
+    "Join": _join,
+    "MakeVector": _make_vector,
+    "Repeat": _first_only(lambda op, x, repeats: np.repeat(x, repeats, _axis(op.axis))),
+    "Reshape": _first_only(lambda op, x, shape: x.reshape(len(x), *shape)),
+    "SearchsortedOp": _search,
+    "SortOp": _first_only(partial(_sorting, np.sort)),
+    "Split": _first_only(_split),
+}

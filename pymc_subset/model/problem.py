@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -9,14 +10,23 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Variable
 
 from pymc_subset.events import without_ties
-from pymc_subset.graphs import Batched, gradient, is_affine, is_ragged, simplify
+from pymc_subset.graphs import Batched, gradient, is_affine, is_ragged, plain, simplify
+from pymc_subset.graphs.shapes import value_of
+from pymc_subset.kernels.target import Array
 from pymc_subset.model.limit import Limit
 from pymc_subset.model.space import Space
-from pymc_subset.model.structure import as_tensor, strangers
+from pymc_subset.model.structure import as_tensor, is_discrete, strangers
 from pymc_subset.simulators import Solver, solver_outputs, solvers_in, wrap_black_boxes
+
+# About how many batches a run evaluates, without data and with them. That decides whether a scan is compiled.
+_RUNS, _RUNS_WITH_DATA = 300, 3000
+# The standard deviations of the points at which a function is checked. PyMC's coordinates have no such scale, and
+# far from zero their density often vanishes.
+_SPREADS, _RAW_SPREAD = np.array([1.5, 3.0, 1.0, 2.0, 3.0, 2.0]), 0.1
 
 
 class Problem:
@@ -25,38 +35,67 @@ class Problem:
         self.structure = space.structure
         self.scales = pytensor.shared(np.ones(len(limit.component_names)), "scales")
         """What a system's margins are divided by. Each run supplies its own value along with the data."""
+        self.warnings: tuple[str, ...] = ()
+        """What the functions built so far had to fall back on."""
 
-    def _batched(self, outputs: Sequence[Variable]) -> Batched:
-        return Batched(self.space.blocks, outputs, self._compile_kwargs)
+    def _batched(self, name: str, written: Sequence[Variable], simplified: Sequence[Variable] | None = None) -> Batched:
+        """A function of the blocks that has been checked against the graph as written."""
+        runs = _RUNS_WITH_DATA if self.has_density else _RUNS
+        outputs = simplified or simplify(written)
+        function = Batched(self.space.blocks, outputs, self._compile_kwargs, runs=runs, wrap=wrap_black_boxes)
+        return self._checked(name, function, written, self._trial_points)
+
+    def _checked(self, name: str, function: Batched, written: Sequence[Variable], points: Sequence[Array]) -> Batched:
+        if fallback := function.check(written, points):
+            self.warnings += (f"The {name} {fallback}. That is slower, and may lose precision far in a tail.",)
+        return function
+
+    @cached_property
+    def _trial_points(self) -> list[Array]:
+        space = self.space
+        points = _scattered(space.dim)
+        for rv in space.raw:
+            points[:, space.columns[rv]] *= _RAW_SPREAD
+            if is_discrete(rv):
+                with contextlib.suppress(NotImplementedError, ValueError):
+                    points[:, space.columns[rv]] += value_of(support_point(rv)).ravel()
+        return space.split(points)
+
+    @cached_property
+    def _written_margins(self) -> Variable:
+        return self.space.express([self.limit.margins])[0]
 
     @cached_property
     def _margins(self) -> Variable:
-        return simplify(self.space.express([self.limit.margins]))[0]
+        return simplify([self._written_margins])[0]
 
     @cached_property
     def margins(self) -> Batched:
         """The limit state, or a system's margins; NaN wherever something on the way to it was invalid."""
         # A solver's NaN can be lost in a comparison, or in a rewrite, so it is looked for in the graph as written.
-        (margins,) = wrap_black_boxes(self.space.express([self.limit.margins]))
+        (margins,) = wrap_black_boxes([self._written_margins])
         flags = _solver_failures(margins) + self.space.invalid(self.structure.with_ancestors(self.limit.variables))
         if not flags:
-            return self._batched([self._margins])
-        return self._batched(simplify([pt.switch(pt.any(flags), np.nan, margins)]))
+            return self._batched("limit state", [margins], [self._margins])
+        return self._batched("limit state", [pt.switch(pt.any(flags), np.nan, margins)])
 
     @cached_property
     def combine(self) -> Batched:
         """A system's limit state from its scaled margins."""
         assert self.limit.system is not None
-        scaled = pt.tensor("scaled", dtype="float64", shape=(len(self.limit.component_names),))
-        return Batched([scaled], simplify([self.limit.system.combine(scaled)]), self._compile_kwargs)
+        count = len(self.limit.component_names)
+        scaled = pt.tensor("scaled", dtype="float64", shape=(count,))
+        written = [self.limit.system.combine(scaled)]
+        function = Batched([scaled], simplify(written), self._compile_kwargs)
+        return self._checked("system's logic", function, written, [_scattered(count)])
 
     @cached_property
     def limit_gradient(self) -> Batched | None:
-        system, value = self.limit.system, self._margins
-        if system is not None:
-            value = system.combine(value / self.scales)
+        value = plain([self._written_margins])[0] if self.margins.fallback else self._margins
+        if self.limit.system is not None:
+            value = self.limit.system.combine(value / self.scales)
         parts = gradient(value, self.space.blocks)
-        return None if parts is None else self._batched(simplify(parts))
+        return None if parts is None else self._batched("limit state's gradient", parts)
 
     @cached_property
     def is_affine(self) -> bool:
@@ -84,35 +123,44 @@ class Problem:
     def _log_density(self) -> Variable:
         return simplify([self._log_prior + self._log_likelihood])[0]
 
-    def _with_failure_flag(self, outputs: Sequence[Variable]) -> Batched:
-        """A function whose last output, if the density holds a solver, tells where that gave NaN."""
+    def _with_failure_flag(self, outputs: Sequence[Variable]) -> list[Variable]:
+        """The outputs and, if the density holds a solver, one more that tells where that gave NaN."""
+        if not self.density_solvers:
+            return list(outputs)
         outputs = wrap_black_boxes(outputs)
-        flags = _solver_failures(outputs[0])
-        return self._batched([*outputs, pt.any(flags or [False])] if self.density_solvers else outputs)
+        return [*outputs, pt.any(_solver_failures(outputs[0]) or [False])]
+
+    def _density(self, name: str, written: Sequence[Variable], simplified: Sequence[Variable]) -> Batched:
+        return self._batched(name, self._with_failure_flag(written), self._with_failure_flag(simplified))
 
     @cached_property
     def log_likelihood(self) -> Batched:
-        return self._with_failure_flag(simplify([self._log_likelihood]))
+        return self._density("likelihood", [self._log_likelihood], simplify([self._log_likelihood]))
 
     @cached_property
     def log_density(self) -> Batched:
-        return self._with_failure_flag([self._log_density])
+        return self._density("log-density", [self._log_prior + self._log_likelihood], [self._log_density])
 
     @cached_property
     def density_gradient(self) -> Batched | None:
-        parts = gradient(self._log_density, self.space.blocks)
-        return None if parts is None else self._with_failure_flag(simplify([self._log_density, *parts]))
+        value = plain([self._log_prior + self._log_likelihood])[0] if self.log_density.fallback else self._log_density
+        if (parts := gradient(value, self.space.blocks)) is None:
+            return None
+        outputs = [value, *parts]
+        return self._density(
+            "log-density's gradient", outputs, outputs if self.log_density.fallback else simplify(outputs)
+        )
 
     @cached_property
     def support(self) -> Batched | None:
         """A log-density without solvers, to keep them inside the support; None if nothing needs that."""
         if not (self.space.raw and self.density_solvers) or _solvers(self._log_prior):
             return None
-        return self._batched(simplify([self._log_prior]))
+        return self._batched("prior", [self._log_prior])
 
     @cached_property
     def limit_solvers(self) -> list[Solver]:
-        return _solvers(*self.space.express([self.limit.margins]))
+        return _solvers(self._written_margins)
 
     @cached_property
     def density_solvers(self) -> list[Solver]:
@@ -128,7 +176,13 @@ class Problem:
             is_uneven = None in graph.type.shape and is_ragged([graph], list(structure.symbols.values()))
             if not (strangers([graph]) or is_uneven) and called.issuperset(_solvers(graph)):
                 graphs[each.name] = as_tensor(graph)
-        return list(graphs), Batched(self.space.blocks, simplify(self.space.express(list(graphs.values()))))
+        written = self.space.express(list(graphs.values()))
+        function = Batched(self.space.blocks, simplify(written), wrap=wrap_black_boxes)
+        return list(graphs), self._checked("set of variables", function, written, self._trial_points)
+
+
+def _scattered(dim: int) -> Array:
+    return _SPREADS[:, None] * np.random.default_rng(0).standard_normal((len(_SPREADS), dim))
 
 
 def _solvers(*outputs: Variable) -> list[Solver]:

@@ -11,7 +11,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, node_rewriter
 from pytensor.scan.utils import until
 
-from pymc_subset.graphs import Batched, gradient, graphs, is_affine, simplify
+from pymc_subset.graphs import Batched, gradient, is_affine, rewrites, simplify
 
 MATRIX = np.array([[2.0, 0.3, 0.1], [0.3, 1.0, -0.2], [0.1, -0.2, 1.5]])
 
@@ -115,7 +115,7 @@ def test_rewrites_that_never_end_are_given_up(monkeypatch):
         return [pt.mul(*node.inputs[::-1])]
 
     endless = EquilibriumGraphRewriter([swap], max_use_ratio=10**9)
-    monkeypatch.setattr(graphs, "_rewriter", lambda tags: endless)
+    monkeypatch.setattr(rewrites, "_rewriter", lambda tags: endless)
     x = pt.tensor("x", shape=(3,))
     compare(x, [x[0] * x[1]])
 

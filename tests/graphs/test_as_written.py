@@ -1,0 +1,148 @@
+"""The limit state is what the user wrote, and a function that is not falls back and says so."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from scipy import integrate, optimize, stats
+
+from pymc_subset import SubsetSimulation, failure_probability, simulator
+from pymc_subset.graphs import Batched, elementwise, gradient, rewrites, simplify
+from pymc_subset.model.question import Question
+
+TAIL = stats.norm.sf
+
+
+def booleans():
+    x, z = pm.Normal("x", shape=3), pm.Normal("z")
+    count = sum(x[i] > 1 for i in range(3))
+    return 5 - 1.0 * count - z, stats.binom.pmf(range(4), 3, TAIL(1)) @ TAIL(5 - np.arange(4))
+
+
+def modulus():
+    return 4 - abs(pm.Normal("a") + 1j * pm.Normal("b")), np.exp(-8)
+
+
+def frequency_response():
+    def margin(r):
+        return 2 - abs(1 / (1 - r**2 + 0.4j * r))
+
+    return margin(pm.Normal("r", 0.5, 0.08)), TAIL(optimize.brentq(margin, 0.5, 0.95), 0.5, 0.08)
+
+
+def median():
+    return 2 - pt.median(pm.Normal("x", shape=3)), stats.binom.sf(1, 3, TAIL(2))
+
+
+def branches():
+    a, b = pm.Normal("a"), pm.Normal("b")
+    return pytensor.ifelse(a > 0, 3 - b, 3.5 + b), (TAIL(3) + TAIL(3.5)) / 2
+
+
+def mask_in_a_scan():
+    x = pm.Normal("x", shape=(2, 1))
+    sums = pytensor.scan(lambda row: row[row > 0].sum(), x, return_updates=False)
+    both = integrate.quad(lambda a: stats.norm.pdf(a) * TAIL(max(4 - a, 0)), 0, 12, points=[4])[0]
+    return 4 - sums.sum(), TAIL(4) + both
+
+
+@pytest.mark.parametrize("case", [booleans, modulus, frequency_response, median, branches, mask_in_a_scan])
+def test_the_right_probability(case):
+    with pm.Model():
+        margin, exact = case()
+        result = failure_probability(margin, random_seed=0, progressbar=False)
+    assert abs(result.pf / exact - 1) < 4 * result.cov
+    assert not any("changed its values" in each for each in result.warnings)
+
+
+def test_a_compiled_sum_of_booleans():
+    x = pt.tensor("x", shape=(3,))
+    function = Batched([x], simplify([5 - 1.0 * sum(x[i] > 1 for i in range(3))]), {"mode": "FAST_COMPILE"})
+    assert function.bind({})(np.array([[2.0, 2, 2], [2, 0, 2]]))[0].tolist() == [2, 3]
+
+
+def test_crossed_bounds_and_repeated_indices():
+    x = pt.tensor("x", shape=(2,))
+    outputs = [pt.clip(x[0], 3, -2), pt.inc_subtensor(x[[0, 0, 1]], x[[0, 1, 1]], ignore_duplicates=True)]
+    clipped, updated = Batched([x], simplify(outputs)).bind({})(np.array([[2.0, 5.0]]))
+    assert (clipped.tolist(), updated.tolist()) == ([3], [[7, 10]])
+
+
+def test_a_gradient_that_cannot_be_built_is_missing():
+    class Stubborn(pytensor.graph.Op):
+        itypes = otypes = (pt.dscalar,)
+
+        def perform(self, node, inputs, storage):
+            storage[0][0] = inputs[0]
+
+        def pullback(self, *arguments):
+            raise TypeError
+
+        L_op = pullback
+
+    x = pt.dscalar("x")
+    assert gradient(Stubborn()(x), [x]) is None
+    assert gradient(abs(x + 1j), [x]) is None
+
+
+def problem_of(margin, model, raw=()):
+    question = Question(margin, 0.0, model, False, None)
+    return question.problem(frozenset(raw))[0], question.snapshot()
+
+
+@pytest.fixture
+def wrong_rewrite(monkeypatch):
+    @node_rewriter([pt.sin])
+    def sine_to_tanh(graph, node):
+        return [pt.tanh(*node.inputs)]
+
+    monkeypatch.setattr(rewrites, "_rewriter", lambda tags: in2out(sine_to_tanh))
+
+
+def test_a_wrong_rewrite_is_undone_in_values_and_gradients(wrong_rewrite):
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("wave", pt.sin(x))
+    problem, data = problem_of(2 - pt.sin(x), model, [x])
+    points = np.linspace(-3, 3, 7)
+    np.testing.assert_allclose(problem.margins.bind(data)(points)[0], 2 - np.sin(points))
+    np.testing.assert_allclose(problem.limit_gradient.bind(data)(points)[0], -np.cos(points))
+    value, slope = problem.density_gradient.bind(data)(points)
+    np.testing.assert_allclose(value, stats.norm.logpdf(points) + np.sin(points))
+    np.testing.assert_allclose(slope, np.cos(points) - points)
+    assert [each.partition(" was")[0] for each in problem.warnings] == ["The limit state", "The log-density"]
+
+
+def test_a_wrong_numpy_function_is_left_to_pytensor(monkeypatch):
+    monkeypatch.setitem(elementwise._FUNCTIONS, "Sin", np.tanh)
+    with pm.Model() as model:
+        x = pm.Normal("x")
+    problem, data = problem_of(2 - pt.sin(x), model)
+    np.testing.assert_allclose(problem.margins.bind(data)(np.arange(3.0))[0], 2 - np.sin(np.arange(3)))
+    assert "one point at a time" in problem.warnings[0]
+
+
+def test_the_check_sees_past_a_solver_and_does_not_call_it(wrong_rewrite):
+    calls = []
+
+    @simulator
+    def solver(x):
+        calls.append(x)
+        return x
+
+    with pm.Model() as model:
+        margin = 0.9 - pt.sin(solver(pm.Normal("x")))
+        problem, data = problem_of(margin, model)
+        assert problem.margins.fallback
+        assert problem.margins.work(data, np.zeros(1)).calls > 1
+        assert not calls
+        result = SubsetSimulation(margin).run(random_seed=0, progressbar=False)
+    assert len(calls) == result.n_evals
+
+
+def test_what_rewrites_make_more_precise_is_no_mismatch():
+    x = pt.dscalar("x")
+    written = [pt.log(1 - 1 / (1 + pt.exp(-x))), pt.log(1 + pt.exp(-x)), pt.exp(-25 * x) * pt.exp(23 * x)]
+    assert Batched([x], simplify(written)).check(written, [np.array([25.0, 30.0, 35.0, 40.0, 900.0])]) is None
