@@ -2,7 +2,8 @@
 
 from importlib.metadata import version as _version
 
-from pymc_subset.distributions.inputs import from_moments, gaussian_copula
+from pymc_subset.distributions.copulas import gaussian_copula
+from pymc_subset.distributions.moments import from_moments
 from pymc_subset.events import k_out_of_n
 from pymc_subset.kernels.settings import BBHMC, CWMH, RSHMC, AdaptiveCS
 from pymc_subset.results import SubsetResult, load, plot_diagnostics, plot_exceedance, plot_levels, plot_sensitivity

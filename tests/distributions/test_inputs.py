@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from test_maps_support import PYTHON, Mapped
 
-from pymc_subset.distributions.inputs import from_moments, gaussian_copula
+from pymc_subset.distributions.copulas import gaussian_copula
+from pymc_subset.distributions.moments import from_moments
 from pymc_subset.graphs.shapes import substitute
 
 NODES, WEIGHTS = special.roots_hermitenorm(120)
