@@ -13,6 +13,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_subset.distributions import NoNormalMap, from_normals, nataf
+from pymc_subset.distributions.alignment import Axis, is_default, is_labelled, labels_of, model_axes
 from pymc_subset.distributions.univariate import describe
 from pymc_subset.graphs.shapes import is_random, shape_of, substitute, value_of
 
@@ -39,8 +40,8 @@ def gaussian_copula(
         Scalar distributions made with `.dist()` or `from_moments(None, ...)`. A list gives one vector
         called `name`; a dict gives one variable for each key.
     corr : array_like or float
-        The correlation matrix, in the order of `marginals`, or one correlation for all pairs. With a dict
-        of marginals, a DataFrame is matched by its labels.
+        The correlation matrix, in the order of `marginals`, or one correlation for all pairs. A DataFrame or
+        DataArray is matched by its labels to the keys of `marginals`, or to the coordinates of `dims`.
     kind : {"pearson", "spearman", "normal"}
         What `corr` is: the ordinary correlation of the variables themselves, their rank correlation, or the
         correlation of the underlying normals. "pearson" needs marginals with constant parameters and
@@ -65,6 +66,7 @@ def gaussian_copula(
     model = pm.modelcontext(model)
     if kind not in ("pearson", "spearman", "normal"):
         raise ValueError(f"kind must be 'pearson', 'spearman' or 'normal', but got {kind!r}.")
+    marginals = dict(marginals) if isinstance(marginals, pd.Series) else marginals
     if not isinstance(marginals, Mapping | Sequence) or len(marginals) < 2:
         raise ValueError("marginals must be a list or a dict of at least two distributions.")
     keys = list(marginals) if isinstance(marginals, Mapping) else None
@@ -73,7 +75,12 @@ def gaussian_copula(
     for new in [f"{name}_normals", *(keys or [name])]:
         if not isinstance(new, str) or model.name_for(new) in model.named_vars:
             raise ValueError(f"{new!r} must be a name that the model does not have yet.")
-    matrix = _read_correlation(corr, len(labels), keys)
+    axis = (model_axes(dims, model) or [Axis()])[-1]
+    if keys and axis.labels is not None and not is_default(axis.labels):
+        order = np.arange(len(keys))[axis.order_of(pd.Index(keys), "the marginals")]
+    else:
+        order = np.arange(len(labels))
+    matrix = _read_correlation(_by_label(corr, keys, axis), len(labels))
 
     u = pt.dscalar("u")
     parents = set(model.basic_RVs)
@@ -96,7 +103,7 @@ def gaussian_copula(
 
     with model:
         normals = _standard_normals(model, f"{name}_normals", len(labels), dims)
-        scores = pt.constant(factor) @ normals
+        scores = pt.constant(factor) @ (normals if np.all(np.diff(order) > 0) else normals[np.argsort(order)])
         values = [substitute([each.graph], {u: scores[index]})[0] for index, each in enumerate(ordered)]
         if keys:
             created = [pm.Deterministic(key, value) for key, value in zip(keys, values, strict=True)]
@@ -113,13 +120,25 @@ def _standard_normals(model: pm.Model, name: str, count: int, dims: str | Sequen
     return pm.Normal(name, shape=count, dims=dims)
 
 
-def _read_correlation(corr: Any, count: int, keys: list[str] | None) -> np.ndarray:
+def _by_label(corr: Any, keys: list[str] | None, axis: Axis) -> Any:
+    """A labelled matrix with its rows and columns in the order of the keys, or else of the model's dimension."""
+    if not is_labelled(corr) or corr.ndim != 2:
+        return corr
+    given = [labels for _, labels in labels_of(corr) if labels is not None and not is_default(labels)]
+    if not given or (corr.shape[0] != corr.shape[1] and len(given) == 1):
+        return corr
+    frame = pd.DataFrame(np.asarray(corr), given[0], given[-1])
+    if keys:
+        if not set(keys) <= set(frame.columns) & set(frame.index):
+            raise ValueError(f"The rows and columns of corr must be labelled {keys}.")
+        return frame.loc[keys, keys]
+    rows = axis.order_of(frame.index, "the rows of corr")
+    return frame.to_numpy()[rows][:, axis.order_of(frame.columns, "the columns of corr")]
+
+
+def _read_correlation(corr: Any, count: int) -> np.ndarray:
     if isinstance(corr, Variable):
         raise TypeError("corr must be numbers, not a tensor, data or a random variable.")
-    if isinstance(corr, pd.DataFrame) and keys and not isinstance(corr.columns, pd.RangeIndex):
-        if not set(keys) <= set(corr.columns) & set(corr.index):
-            raise ValueError(f"The rows and columns of corr must be labelled {keys}.")
-        corr = corr.loc[keys, keys]
     matrix = np.array(corr, dtype=float)
     if matrix.ndim == 0:
         matrix = np.where(np.eye(count), 1.0, matrix)

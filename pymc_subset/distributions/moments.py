@@ -1,5 +1,6 @@
 """Random inputs stated by a mean and a coefficient of variation."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.variable import TensorVariable
 from scipy import special
 
+from pymc_subset.distributions.alignment import aligned, is_labelled, model_axes
 from pymc_subset.distributions.constants import constant_value
 
 
@@ -27,7 +29,8 @@ def from_moments(name: str | None, family: type | str, *, mean: Any, cov: Any, *
     mean : tensor_like
         The mean of the variable itself. It may be an array, data or another variable.
     cov : tensor_like
-        The standard deviation over the magnitude of the mean: 0.1 for 10%.
+        The standard deviation over the magnitude of the mean: 0.1 for 10%. Arguments from pandas and xarray are
+        matched by their labels, to each other and to the coordinates of `dims`.
     **kwargs
         Passed to the distribution, such as `dims`, `shape` or `observed`.
 
@@ -44,7 +47,13 @@ def from_moments(name: str | None, family: type | str, *, mean: Any, cov: Any, *
     if name is not None and not isinstance(name, str):
         raise TypeError(f"The first argument is the variable's name, or None, but got {name!r}.")
     distribution = _find_family(family)
-    mean, cov = (_fold(pt.as_tensor(each).astype("float64")) for each in (mean, cov))
+    axes = model_axes(kwargs.get("dims"), pm.Model.get_context(error_if_none=False))
+    moments = aligned({"mean": mean, "cov": cov}, axes)
+    if axes and is_labelled(kwargs.get("observed")) and kwargs["observed"].ndim == len(axes):
+        # PyMC takes observations by position, whatever their index. With the same labels, they go with the moments.
+        with contextlib.suppress(ValueError):
+            kwargs |= aligned({"observed": kwargs["observed"]}, axes)
+    mean, cov = (_fold(pt.as_tensor(each).astype("float64")) for each in moments.values())
     if isinstance(cov, Constant) and not np.all(np.isfinite(cov.data) & (cov.data > 0)):
         raise ValueError(f"cov must be positive and finite, but got {cov.data}.")
     if isinstance(mean, Constant):

@@ -2,7 +2,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -10,7 +12,7 @@ from test_maps_support import PYTHON, Mapped
 
 from pymc_subset.distributions.copulas import gaussian_copula
 from pymc_subset.distributions.moments import from_moments
-from pymc_subset.graphs.shapes import substitute
+from pymc_subset.graphs.shapes import substitute, value_of
 
 NODES, WEIGHTS = special.roots_hermitenorm(120)
 WEIGHTS /= WEIGHTS.sum()
@@ -163,3 +165,84 @@ def test_bad_copula_leaves_the_model_alone(marginals, corr, message):
     with pm.Model() as model, pytest.raises((ValueError, TypeError), match=message):
         gaussian_copula("x", marginals(), corr)
     assert not {"x", "x_normals"} & set(model.named_vars)
+
+
+MEANS, COVS = pd.Series({"live": 60.0, "dead": 20.0}), pd.Series({"dead": 0.1, "live": 0.2})
+TABLE = pd.DataFrame([[20.0, 60.0], [2.0, 6.0]], ["top", "base"], ["dead", "live"])
+COORDS = {"load": ["dead", "live"], "floor": ["base", "top"], "place": [1, 0]}
+
+
+def named(series, dim="load"):
+    return xr.DataArray(series.rename_axis(dim))
+
+
+@pytest.mark.parametrize(
+    ("mean", "cov", "dims", "mu", "sigma"),
+    [
+        (MEANS, COVS, None, [60, 20], [12, 2]),
+        (MEANS, COVS, "load", [20, 60], [2, 12]),
+        (named(MEANS), COVS, "load", [20, 60], [2, 12]),
+        (MEANS, pd.Series([0.2, 0.1]), None, [60, 20], [12, 2]),
+        (pd.Series([60.0, 20.0]), pd.Series({1: 0.1, 0: 0.2}), None, [60, 20], [12, 2]),
+        (pd.Series([5.0, 7.0]), 0.1, "place", [7, 5], [0.7, 0.5]),
+        (TABLE, COVS[::-1], ("floor", "load"), [[2, 6], [20, 60]], [[0.2, 1.2], [2, 12]]),
+        (named(MEANS), named(COVS), ("load", "floor"), [[20], [60]], [[2], [12]]),
+        (xr.DataArray(TABLE, dims=["floor", "load"]), 1, ("load", "floor"), [[2, 20], [6, 60]], [[2, 20], [6, 60]]),
+        (named(MEANS), named(pd.Series({"a": 0.1, "b": 0.2}), "case"), None, [[60], [20]], [[6, 12], [2, 4]]),
+    ],
+)
+def test_moments_are_matched_by_label(mean, cov, dims, mu, sigma):
+    with pm.Model(coords=COORDS):
+        x = from_moments("x", pm.Normal, mean=mean, cov=cov, dims=dims)
+    for parameter, expected in zip(x.owner.inputs[2:], (mu, sigma), strict=True):
+        np.testing.assert_allclose(value_of(parameter), expected)
+
+
+def test_observations_go_with_their_labels():
+    with pm.Model(coords=COORDS) as model:
+        x = from_moments("x", pm.Normal, mean=MEANS, cov=COVS, dims="load", observed=MEANS + 1)
+    assert model.rvs_to_values[x].data.tolist() == [21, 61]
+
+
+@pytest.mark.parametrize(
+    ("cov", "dims", "message"),
+    [
+        (COVS.rename({"dead": "snow"}), None, r"cov, \['snow', 'live'\], do not match those of mean"),
+        (COVS[["live"]], None, "do not match"),
+        (COVS[["dead", "live", "live"]], None, "each label once"),
+        (0.1, "floor", "do not match those of the dimension 'floor'"),
+        (named(COVS, "case"), "load", r"cov has the axes \['case'\]"),
+    ],
+)
+def test_labels_that_do_not_match_are_refused(cov, dims, message):
+    with pm.Model(coords=COORDS), pytest.raises(ValueError, match=message):
+        from_moments("x", pm.Normal, mean=MEANS, cov=cov, dims=dims)
+
+
+CORR = pd.DataFrame([[1, 0.1, 0.2], [0.1, 1, 0.7], [0.2, 0.7, 1]], list("abc"), list("abc"))
+SHUFFLED = CORR.loc[list("bca"), list("cab")]
+
+
+@pytest.mark.parametrize(
+    ("as_dict", "corr", "dims"),
+    [
+        (False, SHUFFLED, "input"),
+        (False, xr.DataArray(SHUFFLED), "input"),
+        (False, CORR[list("cab")], None),
+        (True, xr.DataArray(SHUFFLED), None),
+        (True, CORR.to_numpy(), "turned"),
+    ],
+)
+def test_a_correlation_is_matched_by_label(as_dict, corr, dims):
+    marginals = {key: pm.Normal.dist() for key in "abc"}
+    with pm.Model(coords={"input": list("abc"), "turned": list("bca")}) as model:
+        found = gaussian_copula("x", marginals if as_dict else list(marginals.values()), corr, dims=dims)
+    values = pt.stack(list(found.values())) if as_dict else found
+    factor = np.array([value_of(substitute([values], {model["x_normals"]: pt.constant(u)})[0]) for u in np.eye(3)])
+    np.testing.assert_allclose(factor.T @ factor, CORR, atol=1e-8)
+
+
+@pytest.mark.parametrize("marginals", [[pm.Normal.dist()] * 3, dict.fromkeys("abc", pm.Normal.dist())])
+def test_a_copula_whose_labels_are_not_those_of_dims_is_refused(marginals):
+    with pm.Model(coords={"input": list("abd")}), pytest.raises(ValueError, match="do not match"):
+        gaussian_copula("x", marginals, CORR, dims="input")
