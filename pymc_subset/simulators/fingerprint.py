@@ -1,12 +1,11 @@
 """Describe a function by its code and everything it refers to, the same way in every process."""
 
-import ast
 import contextlib
-import dis
+import dataclasses
+import enum
 import functools
-import hashlib
 import inspect
-import linecache
+import random
 import re
 import site
 import sys
@@ -14,14 +13,22 @@ import sysconfig
 import types
 from collections.abc import Container, Iterator, Mapping
 from pathlib import PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-# From the name of each part, such as "solver -> settings['mesh']", to its digest. Keeping the parts apart
+from pymc_subset.simulators.code_digest import digest, read_code
+
+# From the name of each part, such as "fn -> settings['mesh']", to its description. Keeping the parts apart
 # lets an error say what changed, and lets a journal ignore the ones that the solver itself updates.
+# A description is "code <Python> <bytecode> <source>", or "<data, list or object> <where it holds> <digest>".
+# In journals of format 1, all but code is a bare digest.
 Fingerprint = dict[str, str]
 
+_EVERYWHERE = "*"
+# What a library keeps inside its objects changes with its version, so it is compared only on the same stack.
+_THIS_STACK = f"{sys.implementation.cache_tag},{np.__version__},{scipy.__version__}"
 _LIBRARY_FOLDERS = (
     sysconfig.get_path("stdlib"),
     *site.getsitepackages(),
@@ -35,15 +42,34 @@ _PLUMBING = re.compile(
     r"|weakref)"
 )
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
+_GENERATORS = (np.random.RandomState, np.random.Generator, np.random.BitGenerator, random.Random)
+# A larger collection is one part, which keeps a fingerprint small.
 _MOST_NAMED_ITEMS = 100
+# Objects nested deeper are not read, which keeps the walk within Python's recursion limit.
 _DEEPEST = 40
+# Modules import each other, so a chain such as `package.module.module.name` has to end somewhere.
+_LONGEST_MODULE_CHAIN = 4
 
 
-def fingerprint(functions: Mapping[str, Any], needed: Container[str] | None = None) -> Fingerprint:
-    """The parts of some named callables. Collections not `needed`, such as a long log, are skipped."""
+def fingerprint(
+    functions: Mapping[str, Any], needed: Container[str] | None = None, *, imported_only: bool = False
+) -> Fingerprint:
+    """The parts of some named callables. Collections not `needed`, such as a long log, are skipped.
+
+    With `imported_only`, just the code and data that this process takes from its own copy of a module, as opposed to
+    what came in a pickle. None and empty lists are then left out: they stand in for something that is loaded later.
+    """
     # A solver may itself be installed, and then its package is the user's code.
     walker = _Walker({_package(_innermost(function)) for function in functions.values()}, needed)
-    return {part: text for name, value in functions.items() for part, text in walker.parts(name, value, 0)}
+    parts = [part for name, value in functions.items() for part in walker.parts(_Place(name), value)]
+    if imported_only:
+        parts = [(place, text) for place, text in parts if place.imported and is_value(text)]
+    return {place.path: text for place, text in parts}
+
+
+def is_value(description: str) -> bool:
+    """Whether a part is code or data, rather than a container or a placeholder."""
+    return description.startswith(("code ", "data ")) and not description.endswith((digest("None"), digest("")))
 
 
 def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
@@ -51,22 +77,31 @@ def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
     return [part for part in old if part in new and not _same(old[part], new[part])]
 
 
+def without(parts: Fingerprint, dropped: list[str]) -> Fingerprint:
+    """A fingerprint without some parts, and without the items of those that are lists."""
+    items = tuple(f"{part}[" for part in dropped if parts.get(part, "").startswith("list "))
+    return {part: text for part, text in parts.items() if part not in dropped and not part.startswith(items)}
+
+
 def label(parts: Fingerprint) -> str:
     """A short name for a whole fingerprint."""
-    return _digest(repr(sorted(parts.items())))[:8]
+    return digest(repr(sorted(parts.items())))[:8]
 
 
 def _same(old: str, new: str) -> bool:
-    if not (old.startswith("code ") and new.startswith("code ")):
-        return old == new
-    # Bytecode is what runs, even if the file has been edited since, but only source spans Python versions.
-    _, old_python, old_bytecode, old_source = old.split(" ")
-    _, new_python, new_bytecode, new_source = new.split(" ")
-    return old_bytecode == new_bytecode if old_python == new_python else old_source == new_source != ""
-
-
-def _digest(data: str | bytes) -> str:
-    return hashlib.sha256(data.encode(errors="replace") if isinstance(data, str) else data).hexdigest()[:24]
+    """False if two descriptions show a change. What they cannot show is left to solving a point again."""
+    match old.split(" "), new.split(" "):
+        case ["code", old_python, old_bytecode, old_source], ["code", new_python, new_bytecode, new_source]:
+            # Bytecode is what runs, even if the file has been edited since, but only source spans Python versions.
+            return old_bytecode == new_bytecode if old_python == new_python else old_source == new_source != ""
+        case ["code", _, _, ""], ["object", stack, _]:
+            # Format 1 took the functions that SciPy makes from strings for the user's.
+            return stack != _EVERYWHERE
+        case [old_digest], [kind, stack, new_digest, *_]:
+            return old_digest == new_digest or (kind, stack) != ("data", _EVERYWHERE)
+        case [_, old_stack, _], [_, new_stack, _] if _EVERYWHERE != old_stack != new_stack != _EVERYWHERE:
+            return True
+    return old == new
 
 
 def _innermost(function: Any) -> Any:
@@ -78,6 +113,47 @@ def _innermost(function: Any) -> Any:
 def _package(value: Any) -> str:
     module = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
     return str(module).partition(".")[0]
+
+
+def _is_importable(value: Any) -> bool:
+    """Whether a module, function or class is this process's own, rather than rebuilt from a pickle."""
+    module = sys.modules.get(value.__name__ if inspect.ismodule(value) else value.__module__)
+    if module is None or module.__name__ in ("__main__", "__mp_main__"):
+        return False
+    if isinstance(value, types.FunctionType):
+        return value.__globals__ is vars(module)
+    return value is module or getattr(module, value.__name__, None) is value
+
+
+def _is_written(name: str, member: Any) -> bool:
+    """Whether a class's special method stands in its source, unlike those that `dataclass` or `NamedTuple` make."""
+    function = getattr(member, "__func__", member)
+    if not isinstance(function, types.FunctionType):
+        return False
+    qualified = getattr(inspect.unwrap(function), "__code__", function.__code__).co_qualname
+    return qualified.endswith(f".{name}") and not qualified.endswith(f"<locals>.{name}")
+
+
+class _Place(NamedTuple):
+    """Where the walk is, and what it has passed through."""
+
+    path: str
+    depth: int = 0
+    in_library: bool = False
+    imported: bool = False
+
+    def part(self, kind: str, content: str) -> tuple["_Place", str]:
+        return self, f"{kind} {_THIS_STACK if self.in_library else _EVERYWHERE} {digest(content)}"
+
+    def child(self, suffix: str) -> "_Place":
+        return _Place(self.path + suffix, self.depth + 1, self.in_library, self.imported)
+
+
+class _Member(NamedTuple):
+    """Something that a function reads from one of the user's modules."""
+
+    module: types.ModuleType
+    value: Any
 
 
 class _Walker:
@@ -94,70 +170,117 @@ class _Walker:
         file = getattr(sys.modules.get(package), "__file__", None)
         return package in sys.stdlib_module_names if file is None else file.startswith(_LIBRARY_FOLDERS)
 
-    def parts(self, path: str, value: Any, depth: int) -> Iterator[tuple[str, str]]:
+    def parts(self, place: _Place, value: Any) -> Iterator[tuple[_Place, str]]:
+        if isinstance(value, _Member):
+            place, value = place._replace(imported=place.imported or _is_importable(value.module)), value.value
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, _ATOMS):
-            yield path, _digest(repr(value))
+            yield place.part("data", repr(value))
         elif isinstance(value, PurePath | np.dtype):
-            yield path, _digest(str(value))
+            yield place.part("data", str(value))
         elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            yield path, _digest(f"{value.dtype.str}{value.shape}{_digest(value.tobytes())}")
-        elif depth > _DEEPEST:
-            yield path, "deep"
+            yield place.part("data", f"{value.dtype.str}{value.shape}{digest(value.tobytes())}")
+        elif place.depth > _DEEPEST:
+            yield place.part("object", "deep")
         elif isinstance(value, list | tuple | set | frozenset | np.ndarray):
-            if self._needed is not None and path not in self._needed and not path.startswith("item "):
-                return
-            items = value.ravel() if isinstance(value, np.ndarray) else value
-            digests = [self._whole(item, depth) for item in items]
-            yield path, _digest(" ".join(sorted(digests) if isinstance(value, set | frozenset) else digests))
+            if self._needed is None or place.path in self._needed or place.path.startswith("item"):
+                yield from self._collection(place, value)
         elif inspect.ismodule(value):
-            yield path, _digest(value.__name__)
+            yield place.part("data", value.__name__)
         elif id(value) in self._visited:
-            yield path, _digest(self._visited[id(value)][0])
+            yield place.part("object", self._visited[id(value)][0])
         else:
-            self._visited[id(value)] = (path, value)
-            summary, children = self._open(value)
-            yield path, summary
-            for suffix, child in children.items():
-                yield from self.parts(path + suffix, child, depth + 1)
+            self._visited[id(value)] = (place.path, value)
+            yield from self._object(place, value)
+
+    def _collection(self, place: _Place, value: Any) -> Iterator[tuple[_Place, str]]:
+        items = value.ravel() if isinstance(value, np.ndarray) else value
+        is_set = isinstance(value, set | frozenset)
+        is_plain = all(isinstance(item, _ATOMS) for item in items)
+        if is_plain or is_set or len(items) > _MOST_NAMED_ITEMS:
+            digests = [self._whole(item, place.depth) for item in items]
+            # One digest of many objects may take in bytecode, or a library's state.
+            place = place if is_plain else place._replace(in_library=True)
+            yield place.part("data", " ".join(sorted(digests) if is_set else digests))
+        else:
+            yield place.part("list", str(len(items)))
+            for position, item in enumerate(items):
+                yield from self.parts(place.child(f"[{position}]"), item)
 
     def _whole(self, value: Any, depth: int) -> str:
-        """One digest for an item of a collection. Functions in it match only within a Python version."""
+        """One digest for an item of a collection."""
         if isinstance(value, _ATOMS):
             return repr(value)
         # What an item visits is forgotten after it, so that no digest depends on a set's order or on a log.
         visited = dict(self._visited)
-        parts = list(self.parts(f"item {depth}", value, depth + 1))
+        parts = [(place.path, text) for place, text in self.parts(_Place("item", depth + 1), value)]
         self._visited = visited
-        return _digest(repr(parts))
+        return digest(repr(parts))
 
-    def _open(self, value: Any) -> tuple[str, dict[str, Any]]:
-        """A digest of the object itself, and the objects it holds."""
+    def _object(self, place: _Place, value: Any) -> Iterator[tuple[_Place, str]]:
+        named = value if inspect.isclass(value) or inspect.isroutine(value) else type(value)
+        name = value.__name__ if isinstance(value, np.ufunc) else getattr(named, "__qualname__", "")
         if isinstance(value, types.FunctionType):
-            return self._open_function(value)
-        children = self._children(value)
-        named = value if inspect.isclass(value) or inspect.isbuiltin(value) else type(value)
-        name = value.__name__ if isinstance(value, np.ufunc) else named.__qualname__
-        return _digest(f"{name}{sorted(children)}"), children
+            children = _closure(value)
+            # SciPy's distributions make functions from strings, which belong to no module.
+            if self._is_library(value) or (value.__module__ is None and name.startswith("_parse_args")):
+                place = place._replace(in_library=True)
+                yield place.part("object", f"{_package(value)}.{name}")
+            else:
+                place = place._replace(in_library=False, imported=place.imported or _is_importable(value))
+                yield place, read_code(value.__code__, value.__code__.co_filename)[0]
+                children |= self._references(value, children)
+        elif inspect.isclass(value):
+            is_library = self._is_library(value)
+            place = place._replace(in_library=is_library, imported=place.imported or _is_importable(value))
+            children = self._members(value)
+            yield place.part("object", name)
+        else:
+            children = self._children(value)
+            if isinstance(value, dict | types.MappingProxyType) or not self._is_library(type(value)):
+                name += str(sorted(children))
+            elif not isinstance(value, types.MethodType | functools.partial | types.SimpleNamespace):
+                place = place._replace(in_library=True)
+            yield place.part("object", name)
+        for suffix, child in children.items():
+            yield from self.parts(place.child(suffix), child)
+
+    def _members(self, kind: type) -> dict[str, Any]:
+        members = {
+            f".{name}": member
+            for base in reversed(kind.__mro__)
+            if not self._is_library(base)
+            for name, member in sorted(vars(base).items())
+            if not name.startswith("__") or name == "__call__" or _is_written(name, member)
+        }
+        if issubclass(kind, enum.Enum):
+            # Names such as `_member_map_` are Python's own bookkeeping.
+            members = {name: x for name, x in members.items() if not re.fullmatch(r"\._[^_].*[^_]_", name)}
+            # Some Pythons keep a descriptor in a member's place.
+            members.update({f".{name}": member for name, member in kind.__members__.items()})
+        if dataclasses.is_dataclass(kind) and not self._is_library(kind):
+            for field in dataclasses.fields(kind):
+                for default in (field.default, field.default_factory):
+                    if default is not dataclasses.MISSING:
+                        members[f" -> default {field.name}"] = default
+        return members
 
     def _children(self, value: Any) -> dict[str, Any]:
         kind = type(value)
-        if inspect.isclass(value):
-            return {
-                f".{name}": member
-                for base in reversed(value.__mro__)
-                if not self._is_library(base)
-                for name, member in sorted(vars(base).items())
-                if not name.startswith("__") or name in ("__call__", "__getitem__", "__getattr__")
-            }
         if isinstance(value, types.MethodType):
             return {".__func__": value.__func__, ".__self__": value.__self__}
+        if inspect.isbuiltin(value):
+            return {".__self__": value.__self__}
+        if isinstance(value, staticmethod | classmethod):
+            return {".__func__": value.__func__}
         if isinstance(value, functools.partial):
             return {".func": value.func, ".args": value.args, ".keywords": value.keywords}
         if isinstance(value, property):
-            return {".fget": value.fget}
-        if _PLUMBING.fullmatch(_package(kind)) or isinstance(value, Iterator | np.ufunc):
+            return {".fget": value.fget, ".fset": value.fset}
+        if isinstance(value, enum.Enum):
+            return {".name": value.name, ".value": value.value, ".__class__": kind}
+        if _PLUMBING.fullmatch(_package(kind)) or isinstance(value, (Iterator, np.ufunc, *_GENERATORS)):
             return {}
         if isinstance(value, dict | types.MappingProxyType):
             if len(value) <= _MOST_NAMED_ITEMS and all(isinstance(key, str | int) for key in value):
@@ -165,9 +288,12 @@ class _Walker:
             return {".items()": list(value.items())}
         if _package(kind) == "pandas" and hasattr(value, "to_numpy"):
             return {".values": value.to_numpy(), ".axes": list(getattr(value, "axes", ()))}
+        if kind.__name__ == "SuperLU":
+            # A sparse factorisation has no dictionary and cannot be pickled.
+            return {f".{name}": getattr(value, name) for name in ("L", "U", "perm_r", "perm_c")}
         state = dict(getattr(value, "__dict__", {}))
         # Numba, lru_cache and the like keep the function beside state that differs between processes.
-        if callable(wrapped := state.get("__wrapped__", getattr(value, "__func__", None) if not state else None)):
+        if callable(wrapped := state.get("__wrapped__")):
             return {".__wrapped__": wrapped}
         children = {f".{name}": state[name] for name in sorted(state) if not name.startswith("__")}
         if not self._is_library(kind):
@@ -180,93 +306,31 @@ class _Walker:
                     children[".state"] = [list(x) if isinstance(x, Iterator) else x for x in recipe[1:]]
         return children
 
-    def _open_function(self, function: types.FunctionType) -> tuple[str, dict[str, Any]]:
+    def _references(self, function: types.FunctionType, closure: dict[str, Any]) -> dict[str, Any]:
+        """A function's defaults, attributes and globals, and what it names in the user's modules."""
         code = function.__code__
-        children: dict[str, Any] = {}
-        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # The cell is still empty.
-                children[f" -> {name}"] = cell.cell_contents
-        if self._is_library(function):
-            return _digest(f"{_package(function)}.{function.__qualname__}"), children
-
         positional = code.co_varnames[: code.co_argcount]
         defaults = dict(zip(reversed(positional), reversed(function.__defaults__ or ()), strict=False))
-        for name, value in {**defaults, **(function.__kwdefaults__ or {})}.items():
-            children[f" -> default {name}"] = value
+        children = {f" -> default {name}": x for name, x in {**defaults, **(function.__kwdefaults__ or {})}.items()}
         children.update({f".{name}": x for name, x in sorted(vars(function).items()) if not name.startswith("__")})
-        summary, global_names, all_names = _read_code(code, code.co_filename)
+        _, global_names, all_names = read_code(code, code.co_filename)
         children.update({f" -> {x}": function.__globals__[x] for x in global_names if x in function.__globals__})
-        # Of the user's modules, only what the function names can matter.
-        modules = [(suffix, child) for suffix, child in children.items() if inspect.ismodule(child)]
+        modules = [(suffix, child) for suffix, child in (closure | children).items() if inspect.ismodule(child)]
         for suffix, module in modules:
-            if self._is_library(module) or suffix.count(".") > 4:
+            if self._is_library(module) or suffix.count(".") > _LONGEST_MODULE_CHAIN:
                 continue
             for name in all_names:
                 if name in vars(module):
-                    children[f"{suffix}.{name}"] = member = vars(module)[name]
+                    member = vars(module)[name]
+                    children[f"{suffix}.{name}"] = _Member(module, member)
                     if inspect.ismodule(member):
                         modules.append((f"{suffix}.{name}", member))
-        return summary, children
+        return children
 
 
-def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _nested(constant)
-
-
-@functools.lru_cache(maxsize=1024)
-def _read_code(code: types.CodeType, filename: str) -> tuple[str, list[str], list[str]]:
-    """A function's summary, the globals it reads, and all the names it uses."""
-    listing: list[Any] = []
-    global_names: set[str] = set()
-    all_names: set[str] = set()
-    for block in _nested(code):
-        all_names.update(block.co_names)
-        listing.append((block.co_argcount, block.co_varnames, block.co_exceptiontable))
-        for instruction in dis.get_instructions(block):
-            argument = instruction.argval
-            if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
-                global_names.add(argument)
-            elif instruction.opname == "KW_NAMES" and instruction.arg is not None:
-                argument = block.co_consts[instruction.arg]
-            elif isinstance(argument, types.CodeType):
-                argument = argument.co_name
-            elif isinstance(argument, frozenset):
-                argument = sorted(map(repr, argument))
-            listing.append((instruction.opname, argument))
-    summary = f"code {sys.implementation.cache_tag} {_digest(repr(listing))} {_source_digest(code, filename)}"
-    return summary, sorted(global_names), sorted(all_names)
-
-
-def _source_digest(code: types.CodeType, filename: str) -> str:
-    """A digest of the syntax tree without comments, layout or docstring; empty if there is no source."""
-    try:
-        tree = ast.parse("".join(linecache.getlines(filename)))
-    except (SyntaxError, ValueError):
-        return ""
-    found = []
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Lambda) and node.lineno == code.co_firstlineno:
-            found.append(_plain([node.args, node.body]))
-        elif isinstance(node, ast.FunctionDef) and _first_line(node) == code.co_firstlineno:
-            found.append(_plain([node.args, node.body[ast.get_docstring(node) is not None :]]))
-    return _digest(repr(found)) if found else ""
-
-
-def _first_line(node: ast.FunctionDef) -> int:
-    return node.decorator_list[0].lineno if node.decorator_list else node.lineno
-
-
-def _plain(node: Any) -> Any:
-    """A syntax tree as lists, without the empty fields that newer Pythons add."""
-    if isinstance(node, ast.JoinedStr):
-        # Python 3.12 pads format specifications with empty strings.
-        return ["f", [_plain(x) for x in node.values if not (isinstance(x, ast.Constant) and x.value == "")]]
-    if isinstance(node, ast.AST):
-        fields = [(name, _plain(value)) for name, value in ast.iter_fields(node) if value not in (None, [])]
-        return [type(node).__name__, fields]
-    if isinstance(node, list):
-        return [_plain(item) for item in node]
-    return node
+def _closure(function: types.FunctionType) -> dict[str, Any]:
+    contents = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # The cell is still empty.
+            contents[f" -> {name}"] = cell.cell_contents
+    return contents

@@ -1,11 +1,14 @@
 """The journal: a solver's finished calls in a SQLite file.
 
-Format 1 is marked by SQLite's ``application_id`` and ``user_version``, and has two tables:
+Format 2 is marked by SQLite's ``application_id`` and ``user_version``, and has two tables:
 
 ``about(name, value)``
     JSON values: ``shape``, ``version``, ``fingerprint`` and ``seed``.
-``calls(gradient, point, outputs, checksum)``
-    A key from `Points.keys`, the outputs as little-endian doubles, and the CRC-32 of both.
+``calls(gradient, point, outputs, checksum, series, interrupted)``
+    A key from `Points.keys`, the outputs as little-endian doubles, the CRC-32 of both, and the last two fields of
+    `Record`.
+
+Format 1 lacks the last two columns. They are added when such a file is first written to.
 """
 
 import contextlib
@@ -14,17 +17,20 @@ import secrets
 import sqlite3
 import time
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_subset.simulators.fingerprint import Fingerprint, differences, label
+from pymc_subset.simulators.database import Database, patiently
+from pymc_subset.simulators.fingerprint import Fingerprint, differences, label, without
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"PMSJ")
-_LOCK_TIMEOUT = 60.0
+# The solver works this many times as long as a fingerprint takes before the next, which bounds their overhead.
+_WORK_PER_FINGERPRINT = 5
+SHOWN_PARTS = 5
 
 # For each journal's stored seed: how many unseeded runs this process has begun, and whether the latest has
 # yet to open the journal.
@@ -34,6 +40,28 @@ _unclaimed: set[tuple[Path, int]] = set()
 
 class JournalError(ValueError):
     """A journal is damaged, of a newer format, or belongs to another solver. It was left as it is."""
+
+
+class Record(NamedTuple):
+    """One finished call.
+
+    Attributes
+    ----------
+    series
+        Shared by the records of one run, and of each later run that got the same answer for the latest of them.
+        Solving one record again speaks only for its own series.
+    interrupted
+        Whether the call ended after Ctrl-C, which may have cut an external program short.
+    """
+
+    data: bytes
+    series: int = 0
+    interrupted: bool = False
+
+    @property
+    def outputs(self) -> np.ndarray:
+        """The outputs, flattened and joined."""
+        return np.frombuffer(self.data, dtype="<f8")
 
 
 def check_header(path: Path) -> None:
@@ -87,6 +115,10 @@ class Journal:
         fingerprint: Callable[[Fingerprint | None], Fingerprint],
     ) -> None:
         self.path = path
+        self.is_labelled = version is not None
+        self._database = Database(path)
+        # The series that new values, and new gradients, are recorded in.
+        self.series = dict.fromkeys((False, True), secrets.randbits(63))
         self._fingerprint = fingerprint if version is None else lambda needed: {}
         self._connection: sqlite3.Connection | None = None
         started = time.perf_counter()
@@ -102,54 +134,52 @@ class Journal:
                 fingerprint=self._seen,
                 seed=secrets.randbits(63),
             )
-        about, self._calls = self._read()
+        about, self.records = self._read()
         self._check_owner(about, name, shape, version)
-        self._series = (path, about["seed"])
-        self._run = _runs_begun[self._series] - 1 if self._series in _unclaimed else None
-        _unclaimed.discard(self._series)
-
-    def _connect(self, mode: str) -> contextlib.closing[sqlite3.Connection]:
-        uri = f"{self.path.as_uri()}?mode={mode}"
-        return contextlib.closing(sqlite3.connect(uri, uri=True, timeout=_LOCK_TIMEOUT, isolation_level=None))
+        self._seeds = (path, about["seed"])
+        self._run = _runs_begun[self._seeds] - 1 if self._seeds in _unclaimed else None
+        _unclaimed.discard(self._seeds)
 
     def _create(self, **about: Any) -> None:
-        with self._writing(), self._connect("rwc") as connection:
+        with self._writing(), self._database.open("rwc") as connection:
             connection.execute("BEGIN IMMEDIATE")
             # Another process may have got here first.
             if connection.execute("PRAGMA user_version").fetchone()[0] == 0:
                 connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-                connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
                 connection.execute("CREATE TABLE about (name TEXT PRIMARY KEY, value TEXT NOT NULL)")
                 connection.execute(
                     "CREATE TABLE calls (gradient INTEGER, point BLOB, outputs BLOB NOT NULL, "
                     "checksum INTEGER NOT NULL, PRIMARY KEY (gradient, point))"
                 )
+                _add_format_2(connection)
                 rows = [(name, json.dumps(value)) for name, value in about.items()]
                 connection.executemany("INSERT INTO about VALUES (?, ?)", rows)
             connection.execute("COMMIT")
 
-    def _read(self) -> tuple[dict[str, Any], dict[tuple[bool, bytes], bytes]]:
-        # Closing a writable connection would merge a killed run's log into a file that may be refused, while
-        # a read-only one would leave an empty log behind where there was none.
-        mode = "ro" if Path(f"{self.path}-wal").exists() else "rw"
-        try:
-            with self._connect(mode) as connection:
+    def _read(self) -> tuple[dict[str, Any], dict[bool, dict[bytes, Record]]]:
+        """What the file says of its solver, and the records of the values and of the gradients, oldest first."""
+
+        def read() -> tuple[dict[str, Any], dict[bool, dict[bytes, Record]]]:
+            with self._database.reading() as connection:
                 _check_format(self.path, connection.execute("PRAGMA user_version").fetchone()[0])
                 if (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
                     raise sqlite3.DatabaseError(verdict)
                 stored = dict(connection.execute("SELECT name, value FROM about"))
                 about = {key: json.loads(stored[key]) for key in ("shape", "version", "fingerprint", "seed")}
-                calls = {}
-                for gradient, point, outputs, checksum in connection.execute("SELECT * FROM calls"):
-                    if zlib.crc32(point + outputs) != checksum:
+                records: dict[bool, dict[bytes, Record]] = {False: {}, True: {}}
+                for gradient, point, data, checksum, *rest in connection.execute("SELECT * FROM calls ORDER BY rowid"):
+                    if zlib.crc32(point + data) != checksum:
                         raise sqlite3.DatabaseError("a record does not match its checksum")
-                    calls[bool(gradient), point] = outputs
+                    records[bool(gradient)][point] = Record(data, *rest)
+            return about, records
+
+        try:
+            return patiently(read)
         except (sqlite3.Error, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             raise JournalError(
                 f"The journal {self.path} is damaged or cannot be read ({error}). It was left untouched; "
-                "restore a copy or give another path."
+                f"restore a copy or give another path.{self._database.advice}"
             ) from error
-        return about, calls
 
     def _check_owner(self, about: dict[str, Any], name: str, shape: tuple, version: str | None) -> None:
         if tuple(about["shape"]) != shape:
@@ -162,7 +192,7 @@ class Journal:
             reason = f"it had version={about['version']!r}, and now has none"
         elif changed := differences(about["fingerprint"], self._seen):
             reason = (
-                f"these differ: {', '.join(changed[:5])}. If you are sure that no answer changes, pass "
+                f"these differ: {', '.join(changed[:SHOWN_PARTS])}. If you are sure that no answer changes, pass "
                 f"version={about['version']!r} to simulator() to keep the records"
             )
         else:
@@ -177,26 +207,19 @@ class Journal:
         try:
             yield
         except sqlite3.Error as error:
-            raise OSError(f"Cannot write to the journal {self.path}: {error}") from error
+            raise OSError(f"Cannot write to the journal {self.path}: {error}.{self._database.advice}") from error
 
     def is_current(self) -> bool:
         """Whether the file is still there, and the solver as it was last seen."""
         return self.path.exists() and not differences(self._seen, self._fingerprint(self._seen))
-
-    def lookup(self, gradient: bool, key: bytes) -> np.ndarray | None:
-        """A point's flattened outputs, if the file held them when it was read."""
-        outputs = self._calls.get((gradient, key))
-        return None if outputs is None else np.frombuffer(outputs, dtype="<f8")
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
         """Hold the file open for one batch, so that it is whole and synced between batches."""
         with contextlib.ExitStack() as stack:
             with self._writing():
-                connection = stack.enter_context(self._connect("rw"))
-                # A commit to the log survives the death of the process without waiting for the disk.
-                connection.execute("PRAGMA journal_mode = WAL")
-                connection.execute("PRAGMA synchronous = NORMAL")
+                connection = stack.enter_context(self._database.writing())
+                _migrate(connection)
             self._connection = connection
             started = time.perf_counter()
             try:
@@ -204,19 +227,27 @@ class Journal:
             finally:
                 self._connection = None
                 self._unwatched_time += time.perf_counter() - started
-                if self._unwatched_time > 5 * self._fingerprint_cost:
+                if self._unwatched_time > _WORK_PER_FINGERPRINT * self._fingerprint_cost:
                     self._forget_own_state(connection)
 
-    def record(self, gradient: bool, answers: Mapping[bytes, tuple[np.ndarray, ...]]) -> None:
+    def record(self, gradient: bool, answers: Mapping[bytes, tuple[np.ndarray, ...]], interrupted: bool) -> None:
         """Commit the points of one finished call. Only inside `recording`."""
         assert self._connection is not None
         rows = []
         for key, outputs in answers.items():
             data = b"".join(output.astype("<f8", copy=False).tobytes() for output in outputs)
-            rows.append((gradient, key, data, zlib.crc32(key + data)))
+            rows.append((gradient, key, data, zlib.crc32(key + data), self.series[gradient], interrupted))
         with self._writing(), self._connection:
             self._connection.execute("BEGIN IMMEDIATE")
-            self._connection.executemany("INSERT OR IGNORE INTO calls VALUES (?, ?, ?, ?)", rows)
+            self._connection.executemany("INSERT OR IGNORE INTO calls VALUES (?, ?, ?, ?, ?, ?)", rows)
+
+    def discard(self, gradient: bool, keys: Sequence[bytes]) -> None:
+        """Delete records that have proved wrong."""
+        with self._writing(), self._database.writing() as connection, connection:
+            connection.execute("BEGIN IMMEDIATE")
+            connection.executemany("DELETE FROM calls WHERE gradient = ? AND point = ?", [(gradient, k) for k in keys])
+        for key in keys:
+            del self.records[gradient][key]
 
     def _forget_own_state(self, connection: sqlite3.Connection) -> None:
         """Drop from the fingerprint what changed while the solver ran: its counters, logs and caches."""
@@ -224,22 +255,37 @@ class Journal:
         own = differences(self._seen, self._fingerprint(self._seen))
         if not own:
             return
-        self._seen = {part: digest for part, digest in self._seen.items() if part not in own}
+        self._seen = without(self._seen, own)
         with self._writing(), connection:
             connection.execute("BEGIN IMMEDIATE")
             stored = json.loads(connection.execute("SELECT value FROM about WHERE name = 'fingerprint'").fetchone()[0])
-            kept = {part: digest for part, digest in stored.items() if part not in own}
+            kept = without(stored, own)
             connection.execute("UPDATE about SET value = ? WHERE name = 'fingerprint'", [json.dumps(kept)])
 
     def next_seed(self) -> int:
         """The seed of this process's next unseeded run."""
-        run = _runs_begun.get(self._series, 0)
-        _runs_begun[self._series] = run + 1
-        _unclaimed.add(self._series)
-        state = np.random.SeedSequence(self._series[1], spawn_key=(run,)).generate_state(1, np.uint64)
+        run = _runs_begun.get(self._seeds, 0)
+        _runs_begun[self._seeds] = run + 1
+        _unclaimed.add(self._seeds)
+        state = np.random.SeedSequence(self._seeds[1], spawn_key=(run,)).generate_state(1, np.uint64)
         return int(state[0]) >> 1
 
     def release_seed(self) -> None:
         """Give an unfinished unseeded run's seed to the next one, which then resumes it."""
         if self._run is not None:
-            _runs_begun[self._series] = self._run
+            _runs_begun[self._seeds] = self._run
+
+
+def _add_format_2(connection: sqlite3.Connection) -> None:
+    for column in ("series", "interrupted"):
+        connection.execute(f"ALTER TABLE calls ADD COLUMN {column} INTEGER NOT NULL DEFAULT 0")
+    connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
+
+def _migrate(connection: sqlite3.Connection) -> None:
+    if connection.execute("PRAGMA user_version").fetchone()[0] == 1:
+        with connection:
+            connection.execute("BEGIN IMMEDIATE")
+            # Another process may have got here first.
+            if connection.execute("PRAGMA user_version").fetchone()[0] == 1:
+                _add_format_2(connection)

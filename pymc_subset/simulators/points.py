@@ -8,6 +8,10 @@ import numpy as np
 
 # A longer input is keyed by its digest, so that a memo of random fields stays small.
 _LONGEST_RAW_INPUT = 32
+# Smaller magnitudes share a sketch with zero. Shifting by its logarithm keeps the signed logarithm continuous there.
+_TINY = 1e-40
+# A message shows a longer array by its ends.
+_LONGEST_SHOWN_INPUT = 50
 
 
 class Points:
@@ -44,6 +48,15 @@ class Points:
         """Copies of one point's inputs, with a first axis of length one."""
         return [values[rows[index], None].copy() for values, rows in zip(self._values, self._rows, strict=True)]
 
+    def describe(self, index: int) -> str:
+        """One point as the arguments of a call, with every digit unless an array is long."""
+        inputs = [value[0, ...] for value in self.point(index)]
+        shown = [
+            repr(x.tolist()) if x.size <= _LONGEST_SHOWN_INPUT else np.array2string(x, threshold=0, separator=", ")
+            for x in inputs
+        ]
+        return f"({', '.join(shown)})"
+
     def keys(self) -> list[bytes | None]:
         """Bytes that identify each point, or None where an input is not finite. Journals store them."""
         layout = ";".join(f"{values.dtype.name}{list(values.shape[1:])}" for values in self._values)
@@ -70,7 +83,9 @@ class Points:
         offset = 1
         for table, rows in self._tables():
             used = table[rows[indices]] if len(table) > 1 else table
-            logarithms = np.sign(used.astype(np.float64)) * (np.log(np.abs(used, dtype=np.float64) + 1e-40) + 93)
+            logarithms = np.sign(used.astype(np.float64)) * (
+                np.log(np.abs(used, dtype=np.float64) + _TINY) - math.log(_TINY)
+            )
             positions = np.arange(offset, offset + table.shape[1])
             total += np.einsum("pi,ik->pk", logarithms, np.cos(np.outer(positions**2, np.sqrt([2, 3, 5]))))
             offset += table.shape[1]

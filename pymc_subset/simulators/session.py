@@ -1,17 +1,22 @@
 """One run's dealings with its solvers: the memo, the counts and the errors."""
 
 import contextlib
+import inspect
 import math
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from pymc_subset.simulators.executors import Failure, Job, Outcome, run_batch
-from pymc_subset.simulators.journal import Journal
+from pymc_subset.simulators.executors import Batch
+from pymc_subset.simulators.jobs import Failure, Job, Outcome, Reply
+from pymc_subset.simulators.journal import SHOWN_PARTS, Journal, JournalError
 from pymc_subset.simulators.points import Points
-from pymc_subset.simulators.solver import Outputs, Solver, SolverError, describe_inputs
+from pymc_subset.simulators.pools import has_initializer
+from pymc_subset.simulators.replay import Replay, Request
+from pymc_subset.simulators.solver import Outputs, Solver, SolverError, WorkerDied
 
 _current: ContextVar["Session | None"] = ContextVar("pymc_subset_session", default=None)
 _excusing = ContextVar("pymc_subset_excusing", default=False)
@@ -20,13 +25,14 @@ _excusing = ContextVar("pymc_subset_excusing", default=False)
 _RECENT_POINTS = 256
 # The relative difference up to which a replayed point counts as a rounded copy of a known one.
 _ROUNDING = 1e-10
+# A solver that kills this many workers before its first answer is broken, whatever the inputs.
+_CRASHES_THAT_SHOW_A_FAULT = 5
 
 
 class _Memo:
     """The answers of one solver, or of its gradient; None where it raised."""
 
-    def __init__(self, solver: Solver, gradient: bool) -> None:
-        self.job = Job(solver.task(gradient), f"The gradient of {solver.name}" if gradient else solver.name)
+    def __init__(self) -> None:
         self.answers: dict[bytes, Outputs | None] = {}
         self._keys: list[bytes] = []
         self._sketches: list[np.ndarray] = []
@@ -60,9 +66,12 @@ class Session:
     ----------
     n_calls, n_grad_calls
         Distinct points, summed over the counted solvers. Those answered by a journal are included, so that a
-        resumed run takes the same decisions.
+        resumed run takes the same decisions. The calls that check a journal are among these: they are never more
+        than the calls that it saved.
     failures
         The inputs and the message of each exception that became NaN.
+    warnings
+        What has been warned of, for the result to keep.
     """
 
     def __init__(self, counted: Collection[Solver], raise_errors: bool) -> None:
@@ -72,7 +81,9 @@ class Session:
         self.n_grad_calls = 0
         self.failures: list[tuple[tuple, str]] = []
         self._memos: dict[tuple[Solver, bool], _Memo] = {}
-        self._journals: dict[Solver, Journal | None] = {}
+        self.warnings: list[str] = []
+        self._jobs: dict[tuple[Solver, bool], Job] = {}
+        self._replays: dict[Solver, Replay | None] = {}
         self._replaying = False
         self._raised: BaseException | None = None
 
@@ -106,13 +117,18 @@ class Session:
             self._replaying = previous
 
     def _interrupted(self) -> None:
-        for journal in self._journals.values():
-            if journal is not None:
-                journal.release_seed()
+        for replay in self._replays.values():
+            if replay is not None:
+                replay.journal.release_seed()
+
+    def _warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            warnings.warn(message, UserWarning, stacklevel=2)
 
     def _memo(self, solver: Solver, gradient: bool) -> _Memo:
         if (solver, gradient) not in self._memos:
-            self._memos[solver, gradient] = _Memo(solver, gradient)
+            self._memos[solver, gradient] = _Memo()
         return self._memos[solver, gradient]
 
     def _answer(self, solver: Solver, gradient: bool, points: Points) -> list[Outputs | None]:
@@ -124,12 +140,12 @@ class Session:
             # Another graph, or another batch size, can round the same draw's inputs differently.
             found = dict(zip(new, memo.nearest(points.sketches(list(new.values()))), strict=True))
         elif new:
-            if solver not in self._journals:
-                self._journals[solver] = solver.open_journal()
+            if solver not in self._replays:
+                self._replays[solver] = _open_replay(solver, budgeted=True)
             memo.locate(new, points.sketches(list(new.values())))
             known = len(memo.answers)
             try:
-                self._solve(solver, gradient, points, new, self._journals[solver])
+                self._solve(solver, gradient, points, new, self._replays[solver])
             except BaseException:
                 self._interrupted()
                 raise
@@ -140,44 +156,89 @@ class Session:
                     self.n_calls += len(memo.answers) - known
         return [None if key is None else memo.answers.get(key, found.get(key)) for key in keys]
 
+    def _job(self, solver: Solver, gradient: bool, journalled: bool) -> Job:
+        if (solver, gradient) not in self._jobs:
+            name = f"The gradient of {solver.name}" if gradient else solver.name
+            part = "grad" if gradient else "fn"
+            compared = {} if solver.tolerance is None else {part: solver.functions[part]}
+            self._jobs[solver, gradient] = Job(solver.task(gradient), name, compared, journalled)
+        return self._jobs[solver, gradient]
+
     def _solve(
-        self, solver: Solver, gradient: bool, points: Points, new: dict[bytes, int], journal: Journal | None
+        self, solver: Solver, gradient: bool, points: Points, new: dict[bytes, int], replay: Replay | None
     ) -> None:
         """Put the answers for `new` points in the memo, from the journal or from the solver."""
-        memo = self._memo(solver, gradient)
-        missing: dict[int, bytes] = {}
-        for key, index in new.items():
-            if journal is not None and (flat := journal.lookup(gradient, key)) is not None:
-                memo.answers[key] = _split(flat, solver.output_shapes(gradient, points.shapes))
-            else:
-                missing[index] = key
-        if not missing:
-            return
+        answers = self._memo(solver, gradient).answers
+        journal = None if replay is None else replay.journal
+        job = self._job(solver, gradient, journal is not None)
+        batch = Batch(job, points, solver.executor, solver.times[gradient], self._warn)
+        keys = {index: key for key, index in new.items()}
         failures: dict[int, Failure] = {}
 
-        def finished(indices: list[int], outcomes: Sequence[Outcome]) -> None:
-            answers = {}
-            for index, outcome in zip(indices, outcomes, strict=True):
-                if isinstance(outcome, Failure):
-                    failures[index] = outcome
-                else:
-                    answers[missing[index]] = outcome
-            if journal is not None:
-                journal.record(gradient, answers)
-            memo.answers.update(answers)
+        def solve_again(key: bytes) -> Outcome:
+            reply = batch.run_one(new[key])
+            self._check_workers(solver, journal, reply)
+            return reply.outcomes[0]
 
-        with contextlib.nullcontext() if journal is None else journal.recording():
-            run_batch(memo.job, points, list(missing), solver.executor, finished, self.raise_errors)
+        def finished(indices: list[int], reply: Reply) -> bool:
+            self._check_workers(solver, journal, reply)
+            if isinstance(failure := reply.outcomes[0], Failure):
+                failures[indices[0]] = failure
+                crashes = sum(each.killed_worker for each in failures.values())
+                return not self.raise_errors and (crashes < _CRASHES_THAT_SHOW_A_FAULT or solver.has_answered)
+            found = {keys[i]: x for i, x in zip(indices, reply.outcomes, strict=True) if not isinstance(x, Failure)}
+            if batch.interrupted:
+                # Ctrl-C also reaches an external program, whose death the solver may report as NaN or infinity.
+                found = {key: x for key, x in found.items() if any(np.isfinite(output).any() for output in x)}
+            if journal is not None:
+                journal.record(gradient, found, batch.interrupted)
+            answers.update(found)
+            solver.has_answered = True
+            return True
+
+        if replay is not None:
+            shapes = solver.output_shapes(gradient, points.shapes)
+            served = replay.serve(
+                Request(gradient, list(new), solve_again, lambda key: points.describe(new[key]), self._warn)
+            )
+            answers.update({key: _split(flat, shapes) for key, flat in served.items()})
+            solver.has_answered |= bool(served)
+        if missing := [index for key, index in new.items() if key not in answers]:
+            with contextlib.nullcontext() if journal is None else journal.recording():
+                batch.run(missing, finished)
 
         for index, failure in sorted(failures.items()):
-            inputs = [value[0, ...] for value in points.point(index)]
             if self.raise_errors:
-                raise SolverError(
-                    f"{memo.job.name} failed at inputs ({describe_inputs(inputs)}) with {failure.message}\n"
-                    'Fix the solver, or say what such points mean with on_invalid="failure" or "safe".'
-                ) from failure.error
-            memo.answers[missing[index]] = None
-            self.failures.append((tuple(x if x.ndim else x.item() for x in inputs), failure.message))
+                cure = 'Fix the solver, or say what such points mean with on_invalid="failure" or "safe".'
+            elif failure.killed_worker and not solver.has_answered:
+                cure = "It has not answered at any point, so on_invalid does not apply. Fix the solver."
+            else:
+                answers[keys[index]] = None
+                inputs = tuple(x[0] if x.ndim > 1 else x.item() for x in points.point(index))
+                self.failures.append((inputs, failure.message))
+                continue
+            raise (WorkerDied if failure.killed_worker else SolverError)(
+                f"{job.name} failed at inputs {points.describe(index)} with {failure.message}\n{cure}"
+            ) from failure.error
+
+    def _check_workers(self, solver: Solver, journal: Journal | None, reply: Reply) -> None:
+        if not reply.stale:
+            return
+        message = (
+            f"The workers run another version of {solver.name} than this process has. These differ: "
+            f"{', '.join(reply.stale[:SHOWN_PARTS])}. Workers keep their own copy of a module, so put the change in "
+            "the module's file and start new workers. If the difference is meant, pass recheck=False to simulator()."
+        )
+        # An initializer or a version is a sign that the difference is meant.
+        if journal is None or journal.is_labelled or has_initializer(solver.executor):
+            self._warn(message)
+        else:
+            raise JournalError(f"{message} Their answer was not written to {journal.path}.")
+
+
+def _open_replay(solver: Solver, budgeted: bool) -> Replay | None:
+    journal = solver.open_journal()
+    return None if journal is None else Replay(journal, solver.name, solver.tolerance, budgeted)
 
 
 def _split(flat: np.ndarray, shapes: Sequence) -> Outputs:
@@ -189,11 +250,14 @@ def _split(flat: np.ndarray, shapes: Sequence) -> Outputs:
     return tuple(outputs)
 
 
-def evaluate(solver: Solver, gradient: bool, points: Points) -> list[Outputs | None]:
-    """Each point's outputs, or None for NaN, through the current session if there is one."""
+def evaluate(solver: Solver, gradient: bool, points: Points, caller: object) -> list[Outputs | None]:
+    """Each point's outputs, or None for NaN, through the current session if there is one.
+
+    `caller` is the node that asks, which tells one compiled function from the next.
+    """
     session = _current.get()
     if session is None:
-        return _evaluate_alone(solver, gradient, points)
+        return _evaluate_alone(solver, gradient, points, caller)
     try:
         return session._answer(solver, gradient, points)
     except Exception as error:
@@ -211,23 +275,47 @@ def excusing(excuse: bool) -> Iterator[None]:
         _excusing.reset(token)
 
 
-def _evaluate_alone(solver: Solver, gradient: bool, points: Points) -> list[Outputs | None]:
+def _evaluate_alone(solver: Solver, gradient: bool, points: Points, caller: object) -> list[Outputs | None]:
+    kept = solver.between_runs
+    if caller not in kept.callers:
+        kept.callers.add(caller)
+        if kept.replay is not None:
+            # A newly compiled function is the only sign of a new `pm.sample`, and the solver may have changed since.
+            kept.replay = None
+            kept.recent.clear()
     session = Session((), raise_errors=not _excusing.get())
     answers = session._memo(solver, gradient).answers
     keys = points.keys()
     new = {}
     for index, key in enumerate(keys):
         if key is not None and key not in answers:
-            if (gradient, key) in solver.recent:
-                answers[key] = solver.recent.pop((gradient, key))
+            if (gradient, key) in kept.recent:
+                answers[key] = kept.recent.pop((gradient, key))
             else:
                 new[key] = index
     if new:
-        session._solve(solver, gradient, points, new, solver.standing_journal())
-    solver.recent.update({(gradient, key): value for key, value in answers.items()})
-    while len(solver.recent) > _RECENT_POINTS:
-        solver.recent.popitem(last=False)
+        if kept.replay is None or not kept.replay.journal.is_current():
+            kept.replay = _open_replay(solver, budgeted=False)
+            if kept.replay is not None and _is_sampling_unseeded():
+                session._warn(
+                    f"pm.sample has no random_seed, so it will not come to the same points again, and the journal "
+                    f"{kept.replay.journal.path} cannot resume it. Pass random_seed= to pm.sample."
+                )
+        session._solve(solver, gradient, points, new, kept.replay)
+    kept.recent.update({(gradient, key): value for key, value in answers.items()})
+    while len(kept.recent) > _RECENT_POINTS:
+        kept.recent.popitem(last=False)
     return [None if key is None else answers[key] for key in keys]
+
+
+def _is_sampling_unseeded() -> bool:
+    """Whether the caller is a `pm.sample` without a seed. PyMC tells an Op nothing, so this reads the stack."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "sample" and frame.f_globals.get("__name__", "").startswith("pymc."):
+            return frame.f_locals.get("random_seed", 0) is None
+        frame = frame.f_back
+    return False
 
 
 def journal_seed(solvers: Iterable[Solver]) -> int | None:

@@ -1,12 +1,16 @@
 """What the Op, the session and the executors need to know about a solver."""
 
+import weakref
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures.process import BrokenProcessPool
 from typing import Any, Protocol
 
 import numpy as np
 
 from pymc_subset.simulators.journal import Journal
+from pymc_subset.simulators.pools import count_workers
+from pymc_subset.simulators.slow_calls import CallTimes
 
 Shape = tuple[int, ...]
 StaticShape = tuple[int | None, ...]
@@ -15,6 +19,10 @@ Outputs = tuple[np.ndarray, ...]
 
 class SolverError(RuntimeError):
     """A solver raised an exception, which is this one's ``__cause__``."""
+
+
+class WorkerDied(SolverError, BrokenProcessPool):
+    """A solver killed the process that ran it."""
 
 
 class Task(Protocol):
@@ -35,16 +43,32 @@ class Task(Protocol):
         """Turn what `call` returned into float64 outputs for each point, or raise."""
 
 
+class BetweenRuns:
+    """What a solver keeps for calls outside a run, as under `pm.sample`. A pickle starts afresh."""
+
+    def __init__(self) -> None:
+        self.recent: OrderedDict[tuple[bool, bytes], Outputs | None] = OrderedDict()
+        self.callers: weakref.WeakSet = weakref.WeakSet()
+        # The journal's reader, which is too costly to make anew for each call.
+        self.replay: Any = None
+
+    def __reduce__(self) -> tuple:
+        return BetweenRuns, ()
+
+
 class Solver:
     """Python code that is run once per distinct point. Equal solvers share their answers."""
 
     has_gradient = False
+    # The relative tolerance for a journal's answer that is solved again. None turns off every check of the kind.
+    tolerance: float | None = None
 
     def __init__(self, name: str, identity: Any) -> None:
         self.name = name
         self._identity = identity
-        self.recent: OrderedDict[tuple[bool, bytes], Outputs | None] = OrderedDict()
-        self._journal: Journal | None = None
+        self.times = {False: CallTimes(), True: CallTimes()}
+        self.has_answered = False
+        self.between_runs = BetweenRuns()
 
     def task(self, gradient: bool) -> Task:
         """The code for the values, or for the Jacobians."""
@@ -63,15 +87,19 @@ class Solver:
         """Where calls run; None for this thread."""
         return None
 
+    @property
+    def n_workers(self) -> int:
+        """How many calls can run at once: 1 if there is no executor, or it does not tell."""
+        return count_workers(self.executor) or 1
+
+    @property
+    def functions(self) -> Mapping[str, Callable]:
+        """The user's code, by the names that a fingerprint gives it."""
+        return {}
+
     def open_journal(self) -> Journal | None:
         """Read the journal, if there is one, and check it against the solver as it is now."""
         return None
-
-    def standing_journal(self) -> Journal | None:
-        """The journal for calls outside a run, which is too costly to read anew for each of them."""
-        if self._journal is None or not self._journal.is_current():
-            self._journal = self.open_journal()
-        return self._journal
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Solver) and self._identity == other._identity
@@ -84,9 +112,6 @@ class Solver:
 
     def __deepcopy__(self, memo: dict) -> "Solver":
         return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "recent": OrderedDict(), "_journal": None}
 
 
 def real_array(value: Any, name: str, *, allow_bool: bool = False) -> np.ndarray:
@@ -108,11 +133,3 @@ def real_array(value: Any, name: str, *, allow_bool: bool = False) -> np.ndarray
     if np.ma.isMaskedArray(value):
         return np.ma.filled(value.astype(np.float64), np.nan)
     return array.astype(np.float64)
-
-
-def describe_inputs(inputs: Sequence[np.ndarray]) -> str:
-    """One point as the arguments of a call, with every digit unless an array is long."""
-    return ", ".join(
-        repr(value.tolist()) if value.size <= 50 else np.array2string(value, threshold=50, separator=", ")
-        for value in inputs
-    )

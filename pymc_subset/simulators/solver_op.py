@@ -45,7 +45,7 @@ class SolverOp(Op):
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list[list]) -> None:
         points = Points(inputs, self.core_ndims)
-        answers = evaluate(self.solver, self.gradient, points)
+        answers = evaluate(self.solver, self.gradient, points, node)
         valid = [index for index, answer in enumerate(answers) if answer is not None]
         shapes: list[Any] = self.solver.output_shapes(self.gradient, points.shapes)
         for position, (storage, shape) in enumerate(zip(output_storage, shapes, strict=True)):

@@ -7,6 +7,7 @@ import os
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,9 @@ from pymc_subset.simulators.fingerprint import fingerprint
 from pymc_subset.simulators.journal import Journal, check_header
 from pymc_subset.simulators.solver import Outputs, Shape, Solver, StaticShape, real_array
 from pymc_subset.simulators.solver_op import SolverOp
+
+# Wider than the rounding of another machine or of single precision, and narrower than any edit that moves pf.
+_DEFAULT_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,7 @@ class Simulator(Solver):
         executor: Any,
         journal: Path | None,
         version: str | None,
+        tolerance: float | None,
     ) -> None:
         name = getattr(getattr(fn, "func", fn), "__name__", type(fn).__name__)
         super().__init__(name, identity=uuid.uuid4().hex)
@@ -106,6 +111,7 @@ class Simulator(Solver):
         self._process = os.getpid()
         self._path = journal
         self._version = version
+        self.tolerance = tolerance
 
     def __call__(self, *inputs: Any) -> Variable:
         if not inputs:
@@ -126,14 +132,19 @@ class Simulator(Solver):
         # A forked copy of a pool, as in a chain of `pm.sample`, has no threads to serve it.
         return self._executor if os.getpid() == self._process else None
 
+    @property
+    def functions(self) -> dict[str, Callable]:
+        return {"grad" if gradient else "fn": task.function for gradient, task in self._tasks.items()}
+
     def open_journal(self) -> Journal | None:
         if self._path is None:
             return None
-        functions = {"grad" if gradient else "fn": task.function for gradient, task in self._tasks.items()}
-        return Journal(self._path, self.name, self._shape, self._version, functools.partial(fingerprint, functions))
+        return Journal(
+            self._path, self.name, self._shape, self._version, functools.partial(fingerprint, self.functions)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_executor": None}
+        return {**self.__dict__, "_executor": None}
 
 
 def _check_arity(function: Callable, n_inputs: int, name: str) -> None:
@@ -170,6 +181,18 @@ def _as_input(value: Any, position: int, name: str) -> Variable:
     return tensor if dtype == "bool" else tensor.astype("float64" if "float" in dtype else "int64")
 
 
+def _tolerance(recheck: Any, has_journal: bool) -> float | None:
+    if isinstance(recheck, bool | np.bool_):
+        return _DEFAULT_TOLERANCE if recheck else None
+    if not isinstance(recheck, Real):
+        raise TypeError(f"recheck must be True, False or a relative tolerance such as 1e-4, but is {recheck!r:.100}.")
+    if not 0 <= float(recheck) < np.inf:
+        raise ValueError(f"The tolerance in recheck must be finite and not negative, but is {recheck}.")
+    if not has_journal:
+        raise ValueError("A tolerance in recheck applies to a journal's answers: pass journal= with it.")
+    return float(recheck)
+
+
 def simulator(
     fn: Callable,
     *,
@@ -179,6 +202,7 @@ def simulator(
     executor: Any = None,
     journal: str | os.PathLike | None = None,
     version: str | None = None,
+    recheck: bool | float = True,
 ) -> Simulator:
     """Turn a Python function into something that is called on model variables.
 
@@ -206,6 +230,10 @@ def simulator(
     version : str, optional
         Your own label for the solver. The journal then compares this label instead of the function's code and
         data, so change it whenever the solver's answers change.
+    recheck : bool or float, default True
+        A run that takes answers from the journal solves two of them again, and stops if they differ by more than
+        this relative tolerance, 1e-6 if True. Worker processes also compare their copy of your modules with this
+        process's. False turns off both checks.
 
     Returns
     -------
@@ -237,6 +265,7 @@ def simulator(
         raise ValueError(f"Every length in shape must be positive, but it is {shape!r}.")
     if version is not None and (journal is None or not isinstance(version, str)):
         raise ValueError("version must be a string, and labels a journal: pass journal= with it.")
+    tolerance = _tolerance(recheck, journal is not None)
     path = None
     if journal is not None:
         if not isinstance(journal, str | os.PathLike):
@@ -244,4 +273,4 @@ def simulator(
         # Resolved now, since solvers like to change the working directory.
         path = Path(journal).expanduser().resolve()
         check_header(path)
-    return Simulator(fn, bool(vectorized), lengths, grad, executor, path, version)
+    return Simulator(fn, bool(vectorized), lengths, grad, executor, path, version, tolerance)

@@ -1,18 +1,22 @@
 """Batches on real pools and on a real Dask cluster."""
 
+import faulthandler
 import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
-from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
+import time
+from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from test_simulator import batched
 
-from pymc_subset.simulators import Session, SolverError, simulator
+from pymc_subset.simulators import Session, SolverError, simulator, slow_calls
 
 POINTS = np.linspace(0, 3, 13)
 
@@ -21,6 +25,13 @@ def run(solver, points=POINTS, raise_errors=True):
     session = Session([solver], raise_errors)
     with session.active():
         return batched(solver, 0)(points), session
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +99,7 @@ def test_calls_in_flight_beside_an_exception_are_journalled(tmp_path):
         return 0.0
 
     with ThreadPoolExecutor(3) as threads:
-        journalled = simulator(solver, executor=threads, journal=tmp_path / "runs.db")
+        journalled = simulator(solver, executor=threads, journal=tmp_path / "runs.db", recheck=False)
         with pytest.raises(SolverError):
             run(journalled, [0.0, 1.0, 2.0])
         assert run(journalled, [0.0, 1.0, 2.0])[0].tolist() == [0, 1, 0.5]
@@ -104,9 +115,146 @@ def test_mistakes_on_a_worker_are_never_nan(pool):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_dead_worker_is_never_nan():
-    with ProcessPoolExecutor(1) as doomed, pytest.raises(BrokenProcessPool):
+def test_a_solver_that_kills_every_worker_is_never_nan():
+    with ProcessPoolExecutor(1) as doomed, pytest.raises(BrokenProcessPool, match="not answered at any point"):
         run(simulator(lambda x: os._exit(1), executor=doomed), raise_errors=False)
+
+
+def segfaulting(x):
+    if np.any(np.asarray(x) == 1.5):
+        faulthandler.disable()
+        os.kill(os.getpid(), signal.SIGSEGV)
+    return x
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_crash_names_its_point_and_on_invalid_goes_past_it(tmp_path, vectorized):
+    with ProcessPoolExecutor(3) as doomed:
+        solver = simulator(segfaulting, executor=doomed, vectorized=vectorized, journal=tmp_path / "runs.db")
+        with pytest.raises(SolverError, match=r"segfaulting failed at inputs \(1\.5\).*signal 11.*\n.*on_invalid"):
+            run(solver)
+        values, session = run(solver, raise_errors=False)
+    np.testing.assert_array_equal(values, np.where(POINTS == 1.5, np.nan, POINTS))
+    assert ([inputs for inputs, _ in session.failures], session.n_calls) == ([(1.5,)], 13)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_worker_that_dies_once_blames_no_point(tmp_path):
+    marker = tmp_path / "killed"
+
+    def unlucky(x):
+        if x == 1.5 and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return x
+
+    with ProcessPoolExecutor(2) as doomed, pytest.warns(UserWarning, match="not when its calls were repeated"):
+        np.testing.assert_array_equal(run(simulator(unlucky, executor=doomed))[0], POINTS)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_workers_that_cannot_start_blame_no_point():
+    with (
+        ProcessPoolExecutor(1, initializer=os._exit, initargs=(1,)) as doomed,
+        pytest.raises(BrokenProcessPool) as info,
+    ):
+        run(simulator(abs, executor=doomed), raise_errors=False)
+    assert not isinstance(info.value, SolverError)
+
+
+def test_an_executor_that_cannot_be_replaced_names_the_running_calls():
+    class Fragile:
+        _max_workers = 2
+
+        def submit(self, job, inputs):
+            future = Future()
+            future.set_exception(BrokenProcessPool()) if inputs[0] >= 1.5 else future.set_result(job(inputs))
+            return future
+
+    with pytest.raises(SolverError, match=r"inputs \(1\.5\); \(1\.75\)\."):
+        run(simulator(abs, executor=Fragile()), raise_errors=False)
+
+
+def test_on_dask_only_a_call_that_kills_its_worker_again_is_blamed():
+    class KilledWorker(Exception):
+        pass
+
+    deaths = [1.25, 1.5, 1.5]
+
+    def submit(job, inputs):
+        future = Future()
+        if inputs[0] in deaths:
+            deaths.remove(inputs[0])
+            future.set_exception(KilledWorker())
+        else:
+            future.set_result(job(inputs))
+        return future
+
+    client = SimpleNamespace(submit=submit, nthreads=lambda: {"worker": 2}, get_executor=lambda pure: client)
+    values, _ = run(simulator(abs, executor=client), raise_errors=False)
+    np.testing.assert_array_equal(values, np.where(POINTS == 1.5, np.nan, POINTS))
+
+
+def test_a_solver_that_exits_on_a_worker_does_not_end_the_script(pool):
+    with pytest.raises(SolverError, match=r"\(2\.0\) with SystemExit: 3"):
+        run(simulator(lambda x: sys.exit(3), executor=pool), [2.0])
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+def test_a_slow_call_is_shown_while_it_runs(parallel, monkeypatch, caplog):
+    monkeypatch.setattr(slow_calls, "_SHORTEST_SLOW_SECONDS", 0.05)
+
+    def hanging(x):
+        for _ in range(3000 * (x == 1.5)):
+            if "hanging at inputs (1.5)." in caplog.text:
+                return -1.0
+            time.sleep(0.01)
+        return x
+
+    with ThreadPoolExecutor(2) as threads:
+        assert run(simulator(hanging, executor=threads if parallel else None))[0].min() == -1
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("kind", [ThreadPoolExecutor, ProcessPoolExecutor])
+@pytest.mark.parametrize("presses", [1, 2])
+def test_the_first_ctrl_c_keeps_the_running_calls_and_the_second_stops(tmp_path, kind, presses, caplog):
+    def waiting(x):
+        (tmp_path / f"started {x}").write_text(str(os.getpid()))
+        wait_for((tmp_path / "go").exists)
+        return np.nan if x == 0.5 else x
+
+    def press():
+        wait_for(lambda: sum(file.stat().st_size > 0 for file in tmp_path.glob("started*")) == 3)
+        # A terminal signals the workers too.
+        for pid in {int(file.read_text()) for file in tmp_path.glob("started*")} - {os.getpid()}:
+            os.kill(pid, signal.SIGINT)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        wait_for(lambda: "Ctrl-C again" in caplog.text)
+        if presses == 2:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        else:
+            (tmp_path / "go").touch()
+
+    handler, user = signal.signal(signal.SIGINT, signal.default_int_handler), threading.Thread(target=press)
+    user.start()
+    with kind(3) as executor:
+        solver = simulator(waiting, executor=executor, journal=tmp_path / "runs.db")
+        with pytest.raises(KeyboardInterrupt):
+            run(solver)
+        if kind is ThreadPoolExecutor:
+            (tmp_path / "go").touch()
+    user.join()
+    signal.signal(signal.SIGINT, handler)
+    kept = sorted(record.outputs[0] for record in solver.open_journal().records[False].values())
+    assert kept == ([0.0, 0.25] if presses == 1 else [])
+    assert len(list(tmp_path.glob("started*"))) == 3
+
+
+def test_a_solver_tells_how_many_workers_it_has(pool):
+    unknown = SimpleNamespace(submit=None)
+    assert [simulator(abs, executor=each).n_workers for each in (None, pool, unknown)] == [1, 2, 1]
 
 
 def test_a_shutdown_is_never_nan_and_does_not_hang():
@@ -135,6 +283,7 @@ def client():
 def test_dask_takes_vectorized_solvers_and_reports_exceptions(client):
     values, _ = run(simulator(lambda x: 0 * x + len(x), vectorized=True, executor=client), POINTS[:12])
     assert values.tolist() == [6] * 12
+    assert simulator(abs, executor=client).n_workers == 2
     values, session = run(simulator(lambda x: 1 / x, executor=client), [0.0, 2.0], raise_errors=False)
     np.testing.assert_array_equal(values, [np.nan, 0.5])
     assert len(session.failures) == 1

@@ -212,9 +212,9 @@ def test_a_killed_unseeded_script_resumes(tmp_path, monkeypatch, capsys):
     resumed, after = run("--pool")
     assert resumed.returncode == 0, resumed.stderr
     assert 300 < len(before) < len(after)
-    # Only the call in flight was repeated.
-    assert len(after) - 1 == len(set(after)) == int(resumed.stdout.split()[1])
+    # Only the call in flight was repeated, and two that check the journal.
+    assert len(after) - 3 == len(set(after)) == int(resumed.stdout.split()[1])
     assert after.count(before[-1]) == 2
     monkeypatch.chdir(tmp_path)
     runpy.run_path("script.py", run_name="__main__")
-    assert (capsys.readouterr().out, (tmp_path / "calls.log").read_text().split()) == (resumed.stdout, after)
+    assert (capsys.readouterr().out, (tmp_path / "calls.log").read_text().split()[:-2]) == (resumed.stdout, after)
