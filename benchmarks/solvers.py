@@ -62,12 +62,21 @@ def overhead(**options):
     return min(seconds / result.n_evals for seconds, result in map(functools.partial(timed, simulation), range(5)))
 
 
+def resumption(path):
+    """Seconds per point of a run that finds every point in its journal."""
+    simulation = prepare(pms.simulator(margin, journal=path), draws=1000)
+    timed(simulation)
+    return min(seconds / result.n_evals for seconds, result in (timed(simulation) for _ in range(3)))
+
+
 def main():
     print(f"| Measurement ({os.cpu_count()} cores) | Result | Target |\n|---|---|---|")
     print(f"| Overhead per call | {overhead() * 1e6:.0f} us | under 50 us |")
     with tempfile.TemporaryDirectory() as folder:
         cost = overhead(journal=Path(folder, "runs.db"))
+        replay = resumption(Path(folder, "resumed.db"))
     print(f"| Overhead per call, with a journal | {cost * 1e6:.0f} us | under 1,000 us |")
+    print(f"| Time per point taken from a journal | {replay * 1e6:.0f} us | under 50 us |")
     gain = speed_up(busy, ProcessPoolExecutor, workers=2, draws=200, threshold=0.0)
     print(f"| 20 ms CPU-bound solver, 2 processes | {gain} | 1.7 times |")
     gain = speed_up(sleeping, ThreadPoolExecutor, workers=32, draws=1000, threshold=1.0)

@@ -42,7 +42,9 @@ def fatigue_life(crack, stress, paris):
     with tempfile.TemporaryDirectory() as scratch:
         # repr keeps every digit.
         Path(scratch, "plate.inp").write_text(f"crack {crack!r}\nstress {stress!r}\nparis {paris!r}\n")
-        subprocess.run(["awk", PROGRAM, "plate.inp"], cwd=scratch, check=True, timeout=60)
+        # A crash or a hang becomes an exception, which names the point. In a session of its own, the program does not
+        # hear Ctrl-C, so it finishes and is journalled.
+        subprocess.run(["awk", PROGRAM, "plate.inp"], cwd=scratch, check=True, timeout=60, start_new_session=True)
         return float(Path(scratch, "result.out").read_text().split()[1])
 
 
