@@ -19,7 +19,7 @@ from pymc_subset.graphs.external import dry_run, holds_external
 from pymc_subset.graphs.inspection import data_in, is_ragged
 from pymc_subset.graphs.program import Plan, Program, Ragged, Work
 from pymc_subset.graphs.reference import Reference
-from pymc_subset.graphs.rewrites import plain
+from pymc_subset.graphs.rewrites import plain, untraced
 from pymc_subset.graphs.shapes import substitute
 from pymc_subset.graphs.translation import Rewrite, Translator
 from pymc_subset.kernels.target import Array
@@ -61,6 +61,7 @@ class Batched:
         self._translate(outputs, is_rewriting=True)
         self._compiled = self._compile(outputs, compile_kwargs) if compile_kwargs else None
 
+    @untraced
     def _translate(self, outputs: Sequence[Variable], is_rewriting: bool) -> None:
         self._shared = data_in(outputs)
         translator = Translator(self._wrap, is_rewriting, self._runs)
@@ -103,6 +104,7 @@ class Batched:
             except Exception:  # the point is invalid, or a made-up answer of a solver is
                 return Work(self._program.length, self._program.length)
 
+    @untraced
     def check(self, written: Sequence[Variable], points: Sequence[Array]) -> str | None:
         """Compare with PyTensor's evaluation of the graph as written, and fall back on that graph if they differ.
 

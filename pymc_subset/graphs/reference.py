@@ -19,6 +19,7 @@ from pymc_subset.graphs import external
 from pymc_subset.graphs.operations import Perform, detached
 from pymc_subset.graphs.rewrites import plain
 from pymc_subset.graphs.shapes import inline, substitute
+from pymc_subset.graphs.translation import Translator
 
 _Evaluate = Callable[[Sequence[Any]], list[Any]]
 
@@ -87,13 +88,18 @@ def _jittered(value: Any, rng: np.random.Generator) -> Any:
 
 
 def _evaluator(node: Apply) -> _Evaluate:
-    op, node = node.op, detached(node)
+    op = node.op
     if isinstance(op, OpFromGraph):
+        node = detached(node)
         return Reference(node.inputs, plain(inline(node)))
     if isinstance(op, Scan):
         return _scan(node)
     if isinstance(op, Blockwise):
         return _blockwise(node)
+    if hasattr(getattr(op, "scalar_op", None), "is_while"):
+        # PyTensor takes milliseconds for each element of a scalar loop, so that is not checked.
+        loop = Translator().implement(node, [False] * len(node.inputs)).call
+        return lambda values: [loop(*values)] if len(node.outputs) == 1 else loop(*values)
     if type(op).__name__ == "IfElse":
         half = len(node.outputs)
         return lambda values: list(values[1 : 1 + half] if values[0] else values[1 + half :])

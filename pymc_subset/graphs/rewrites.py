@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
@@ -24,12 +26,16 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pymc_subset.graphs.inspection import depth_of
 from pymc_subset.graphs.shapes import has_named_dims, inline, substitute
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
 MOST_NODES = 500_000
 """The largest graph that is accepted. Setting one up takes some tenths of a millisecond a node."""
 # PyTensor's rewrites take a millisecond a node, and more than that in a deep graph, where they also recurse.
 _MOST_REWRITTEN, _DEEPEST_REWRITTEN = 3000, 200
 # `grad` takes as long, and recurses through up to this many frames a node.
 _MOST_DIFFERENTIATED, _FRAMES_A_NODE = 20_000, 8
+# `grad` takes a time that grows with the square of a node's inputs.
+_WIDEST_DIFFERENTIATED = 100
 # Deep enough to see log(1 - 1 / (1 + exp(-x))).
 _LOG_PATTERN_DEPTH = 6
 
@@ -41,6 +47,18 @@ _TOO_SLOW = ("local_greedy_distributor", "local_usmm", "local_zero_div")
 _STABLE = ("canonicalize", "stabilize")
 
 
+def untraced(function: _Function) -> _Function:
+    """Keep PyTensor from noting where each new variable was made, which takes a third of the time."""
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        with pytensor.config.change_flags(traceback__limit=0):
+            return function(*arguments, **options)
+
+    return cast(_Function, call)
+
+
+@untraced
 def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     """An equal graph of plain tensors that is numerically stable and safe to differentiate and to batch."""
     outputs = _rebuilt(plain(outputs), _with_explicit_casts)
@@ -50,6 +68,7 @@ def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     return _rebuilt(_rebuilt(_rewritten(outputs, *_STABLE), _opened), _with_one_solve)
 
 
+@untraced
 def plain(outputs: Sequence[Variable]) -> list[Variable]:
     """The graph as written, in plain tensors.
 
@@ -66,8 +85,10 @@ def plain(outputs: Sequence[Variable]) -> list[Variable]:
     return _rebuilt(outputs, _opened)
 
 
+@untraced
 def gradient(output: Variable, inputs: Sequence[Variable]) -> list[Variable] | None:
     """The gradient of a scalar of plain tensors, or None if it cannot be built or trusted."""
+    (output,) = _rebuilt([output], _narrowed)
     nodes = list(toposort([output]))
     if len(nodes) > _MOST_DIFFERENTIATED or _passes_through_complex(nodes, inputs):
         return None
@@ -79,6 +100,17 @@ def gradient(output: Variable, inputs: Sequence[Variable]) -> list[Variable] | N
         return None
     finally:
         sys.setrecursionlimit(limit)
+
+
+def _narrowed(node: Apply) -> list[Variable] | None:
+    """A long stack or sum, in parts."""
+    if len(node.inputs) <= _WIDEST_DIFFERENTIATED or _kind(node) not in ("MakeVector", "Add", "Join"):
+        return None
+    axis = node.inputs[: _kind(node) == "Join" and not hasattr(node.op, "axis")]  # PyTensor 2 passes it first
+    terms = [each.astype(node.outputs[0].dtype) for each in node.inputs[len(axis) :]]
+    width = math.isqrt(len(terms))
+    parts = [node.op(*axis, *terms[at : at + width]) for at in range(0, len(terms), width)]
+    return [pt.concatenate(parts) if _kind(node) == "MakeVector" else node.op(*axis, *parts)]
 
 
 def _passes_through_complex(nodes: Sequence[Apply], inputs: Sequence[Variable]) -> bool:
