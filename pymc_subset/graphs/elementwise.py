@@ -74,7 +74,7 @@ def function_of(node: Apply) -> Call:
     spec = getattr(op, "nfunc_spec", None)
     if spec and spec[1] == len(node.inputs):
         return _resolve(spec[0])
-    return np.vectorize(op.impl, otypes=[dtype])
+    return lambda *values: np.vectorize(op.impl, otypes=[dtype])(*values)
 
 
 @cache

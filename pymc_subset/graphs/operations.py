@@ -107,7 +107,13 @@ def _axis(axis: Any) -> int:
 
 
 def _identity(node: Apply, flags: Flags) -> Rule | None:
-    return Rule(lambda x, *rest: x) if flags[0] or not any(flags) else None
+    return Rule(lambda x: x)
+
+
+def _specify_shape(op: Any, x: Any, *lengths: Any) -> Any:
+    if any(wanted is not None and wanted != length for wanted, length in zip(lengths, x.shape[1:], strict=True)):
+        raise ValueError(f"An array of shape {x.shape[1:]} does not have the shape stated by `specify_shape`.")
+    return x
 
 
 def _check(node: Apply, flags: Flags) -> Rule:
@@ -269,7 +275,7 @@ def _convolve(node: Apply, flags: Flags) -> Rule | None:
 
 _Rules = dict[str, Callable[[Apply, Flags], Rule | None]]
 _ALWAYS: _Rules = {
-    **dict.fromkeys(("ScalarFromTensor", "TensorFromScalar", "SpecifyShape"), _identity),
+    **dict.fromkeys(("ScalarFromTensor", "TensorFromScalar"), _identity),
     "DimShuffle": _dimshuffle,
     "IfElse": _ifelse,
     "Shape": _shape,
@@ -290,5 +296,6 @@ _IF_BATCHED: _Rules = {
     "Reshape": _first_only(lambda op, x, shape: x.reshape(len(x), *shape)),
     "SearchsortedOp": _search,
     "SortOp": _first_only(partial(_sorting, np.sort)),
+    "SpecifyShape": _first_only(_specify_shape),
     "Split": _first_only(_split),
 }

@@ -112,7 +112,7 @@ def _scan(node: Apply) -> _Evaluate:
     inputs = [each.type() for each in op.inner_inputs]
     outputs = plain(substitute(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True))))
     mode = Mode(VMLinker(use_cloop=False, c_thunks=False), None)
-    perform = Perform(Apply(Scan(inputs, outputs, op.info, mode=mode), node.inputs, [x.type() for x in node.outputs]))
+    perform = Perform(Scan(inputs, outputs, op.info, mode=mode).make_node(*node.inputs))
 
     def evaluate(values: Sequence[Any]) -> list[Any]:
         if is_external and external.is_dry_run():

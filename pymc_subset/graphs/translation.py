@@ -53,7 +53,9 @@ class Translator:
             body = Program(inputs, [False] * len(inputs), [], outputs, self.implement)
             return loops.scalar_graph(scalar, body)
         if isinstance(op, Scan) and loops.can_batch(node):
-            return loops.scan(op, flags, self._scan_body(op, loops.body_flags(op, flags)), self.runs)
+            # A scan of the data alone runs once, and compiled code cannot call a solver.
+            runs = self.runs if any(flags) and not external.holds_external(node) else 0
+            return loops.scan(op, flags, self._scan_body(op, loops.body_flags(op, flags)), runs)
         if isinstance(op, OpFromGraph):
             inputs, outputs = _inner_graph(op.inner_inputs, op.inner_outputs)
             return _nested(self.program(inputs, flags, [], plain(outputs)), flags)

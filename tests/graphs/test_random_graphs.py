@@ -87,7 +87,7 @@ def compare(recipe):
     if theirs is not None:
         written, ours = written + theirs, ours + simplify(gradient(ours[1], [x]))
     points = 1.5 * np.random.default_rng(0).standard_normal((8, 3))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
         warnings.simplefilter("ignore")
         expected = list(map(pytensor.function([x], written, mode=Mode("py", None), on_unused_input="ignore"), points))
     tolerance = 1e-3 if any(each.dtype in ("float32", "complex64") for each in pool) else 1e-6

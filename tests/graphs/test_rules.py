@@ -103,6 +103,7 @@ def test_a_scan_is_compiled_if_the_work_repays_it_and_if_it_can_be(monkeypatch):
     assert compiled.work({}, ROWS[0]).calls < interpreted.work({}, ROWS[0]).calls / 4
     found, expected = compiled.bind({})(ROWS), interpreted.bind({})(ROWS)
     np.testing.assert_allclose(np.column_stack(found), np.column_stack(expected), rtol=1e-9)
+    np.testing.assert_allclose(np.hstack(Reference([x], outputs)([ROWS[0]])), np.column_stack(found)[0], rtol=1e-9)
     np.testing.assert_array_equal(compiled.bind({})(ROWS)[1], found[1])
 
     monkeypatch.setattr(loop_compiler, "_kernel", lambda *arguments: 1 / 0)

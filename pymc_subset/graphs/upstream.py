@@ -1,0 +1,31 @@
+"""Every private name of PyMC or PyTensor that the package uses.
+
+Each is looked up with a fallback, so that a change upstream costs one feature and not the import.
+"""
+
+from __future__ import annotations
+
+import pkgutil
+from collections.abc import Callable
+from typing import Any
+
+from pytensor.graph.basic import Variable
+
+
+def _find(name: str) -> Any:
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        return None
+
+
+def vectorizes(op_type: type) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A decorator for the function that gives an Op's batched form. Without it the Op goes point by point."""
+    dispatch = _find("pytensor.graph.replace:_vectorize_node")
+    return dispatch.register(op_type) if hasattr(dispatch, "register") else lambda function: function
+
+
+def default_transform(rv: Variable) -> Any:
+    """The transform that PyMC gives a variable, or None. Without it every transform counts as the user's own."""
+    find_transform = _find("pymc.distributions.transforms:_default_transform")
+    return None if find_transform is None else find_transform(rv.owner.op, rv)
