@@ -26,9 +26,13 @@ class Pick(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Array], storage: list[list[Any]]) -> None:
         u, edges, states = inputs
-        columns = np.reshape(u, (-1, len(edges))).T
-        picked = [own[np.searchsorted(ends[:-1], x)] for x, ends, own in zip(columns, edges, states, strict=True)]
-        storage[0][0] = np.stack(picked, axis=1).reshape(np.shape(u))
+        rows = np.reshape(u, (-1, len(edges)))
+        # Python loops over the elements or over the states, whichever are fewer.
+        if len(edges) < edges.shape[1]:
+            ranks = np.stack([np.searchsorted(own[:-1], x) for x, own in zip(rows.T, edges, strict=True)], axis=1)
+        else:
+            ranks = sum((rows > edge for edge in edges.T[:-1]), np.zeros(rows.shape, int))
+        storage[0][0] = states[np.arange(len(states)), ranks].reshape(np.shape(u))
 
     def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
         return [arguments[-1][0]]

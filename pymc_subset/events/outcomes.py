@@ -75,8 +75,7 @@ def _is_fixed(variable: Variable) -> bool:
 
 def _margin(note: Apply) -> Variable:
     plain, side, level = note.inputs
-    excess = _excess_of_count(side, level) if _terms(side) else _excess(side)
-    if excess is None:
+    if (excess := excess_of(side, level)) is None:
         return plain
     level = level.astype("float64")
     reaches, stays_within = -excess(pt.ceil(level) - 1), excess(pt.floor(level))
@@ -90,6 +89,11 @@ def _margin(note: Apply) -> Variable:
 
 Excess = Callable[[Variable], Variable]
 """From whole numbers k to a continuous quantity that is positive just where a discrete tensor is above k."""
+
+
+def excess_of(side: Variable, level: Variable) -> Excess | None:
+    """The excess of a noted side in some space, or None if its variables have no such normal there."""
+    return _excess_of_count(side, level) if _terms(side) else _excess(side)
 
 
 def _excess(side: Variable, only: type[Law] = Law) -> Excess | None:

@@ -104,9 +104,10 @@ class Reader:
             source = "no operation" if node is None else getattr(node.op, "solver", node.op)
             raise ValueError(f"The event has a Boolean from {source}, with no margin behind it. {ADVICE}")
         scalar_op = node.op.scalar_op
-        if isinstance(scalar_op, ps.Cast) and dtype == "bool" and "int" in node.inputs[0].dtype:
-            self._classify(is_nonzero := pt.neq(node.inputs[0], 0))
-            return [is_nonzero], lambda tallies: tallies
+        if isinstance(scalar_op, ps.Cast | ps.Switch) and dtype == "bool" and "int" in node.inputs[0].dtype:
+            # A whole number that serves as a Boolean is true unless it is 0.
+            self._classify(same := node.op(pt.neq(node.inputs[0], 0), *node.inputs[1:]))
+            return [same], lambda tallies: tallies
         if not self._numeric.isdisjoint(node.inputs):
             self._count(node)
             return [], lambda: _components(node, [x for x in node.inputs if x in self._random])

@@ -14,6 +14,7 @@ from scipy import special
 from pymc_subset.distributions.laws.foreign import is_foreign, trusted_scores
 from pymc_subset.distributions.ops import Quantile, flatten
 from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.events.outcomes import Outcome, excess_of
 from pymc_subset.graphs import Batched, simplify
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.calls import Calls
@@ -55,7 +56,13 @@ class _Graphs:
         structure = self.space.structure
         used = structure.with_ancestors(self.limit.variables)
         mapped = [rv for rv in structure.free if rv in used and is_discrete(rv) and rv not in self.space.raw]
-        stepped = set(ancestors(uses(self.limit.margins, used, structure)[0])) if mapped else set()
+        if not mapped:
+            return []
+        notes = [node for node in toposort([self.limit.margins]) if isinstance(node.op, Outcome)]
+        sides = self.space.express([each for note in notes for each in note.inputs[1:]])
+        pairs = zip(notes, sides[::2], sides[1::2], strict=True)
+        plain = [note.inputs[1] for note, side, level in pairs if excess_of(side, level) is None]
+        stepped = set(ancestors([*uses(self.limit.margins, used, structure)[0], *plain]))
         return [rv for rv in mapped if structure.symbols[rv] in stepped]
 
     @cached_property

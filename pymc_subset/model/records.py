@@ -15,9 +15,11 @@ from functools import cached_property
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Variable
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_subset.distributions.laws.discrete import Categorical, DiscreteUniform
@@ -26,6 +28,7 @@ from pymc_subset.distributions.reordering import Pick, edges_of
 from pymc_subset.events.elements import moved_inputs
 from pymc_subset.events.outcomes import Outcome
 from pymc_subset.graphs import Batched, Data, simplify
+from pymc_subset.graphs.external import holds_external
 from pymc_subset.graphs.shapes import is_random, shape_of, substitute, value_of
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.structure import NormalMap, Structure, as_tensor, is_discrete
@@ -129,8 +132,10 @@ class Record:
 
     def shown_key(self, columns: Array | None) -> Array | None:
         """The one quantity through which the states act, if the graph shows one that is not a mere label."""
-        key = single_key(columns)
-        return None if columns is None or (self.feeds_black_box and (columns % 1 == 0).all(axis=0).any()) else key
+        if columns is None:
+            return None
+        is_label = self.feeds_black_box and ((columns % 1 == 0).all(axis=0) & (np.ptp(columns, axis=0) > 1)).any()
+        return None if is_label else single_key(columns)
 
     @cached_property
     def _function(self) -> Batched:
@@ -163,6 +168,8 @@ def find_records(margins: Variable, variables: frozenset[Variable], structure: S
         symbol = structure.symbols[rv]
         if own := features.get(symbol):
             record = Record(rv, structure, quantile, own, not black_box_inputs.isdisjoint(own))
+            if record.count > _MOST_STATES and not (record.feeds_black_box or any(map(_may_index, toposort(own)))):
+                continue  # a number in a formula
             # A comparison has its continuous margin only in the variable's own order. Two states have no other.
             if record.count > (FEW_STATES if symbol in compared else 2):
                 records.append(record)
@@ -220,7 +227,8 @@ def _features(
         if isinstance(node.op, Shape | Shape_i) or not (varying or is_random(node)):
             continue
         origins = {source[each] for each in varying}
-        symbol = origins.pop() if len(origins) == 1 and not is_random(node) and not hasattr(node.op, "solver") else None
+        is_solver = hasattr(node.op, "solver") or holds_external(node)
+        symbol = origins.pop() if len(origins) == 1 and not (is_solver or is_random(node)) else None
         moved = moved_inputs(node)
         # A vector's features are read with all its elements in one state, so they must not combine elements.
         if symbol is not None and symbol.ndim and not (len(varying) == 1 and (moved or isinstance(node.op, Elemwise))):
@@ -230,7 +238,7 @@ def _features(
             for each in varying:
                 if (origin := source[each]) is not None:
                     features[origin][each] = None
-            if not isinstance(node.op, Elemwise | CAReduce) and not is_random(node):
+            if is_solver or moved or _may_index(node):
                 hidden += [each for index, each in enumerate(node.inputs) if index not in moved]
     for each in roots:
         if (origin := source.get(each)) is not None:
@@ -239,4 +247,9 @@ def _features(
 
 
 def _is_symbol(variable: Variable) -> bool:
-    return variable.owner is None and not hasattr(variable, "data") and not hasattr(variable, "get_value")
+    return variable.owner is None and not isinstance(variable, Constant | SharedVariable)
+
+
+def _may_index(node: Apply) -> bool:
+    kind = type(getattr(node.op, "core_op", node.op)).__name__
+    return "Subtensor" in kind or kind == "Index" or (isinstance(node.op, HasInnerGraph) and not is_random(node))

@@ -18,7 +18,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_subset.distributions.laws.composite import Mixture
 from pymc_subset.distributions.ops import Quantile
-from pymc_subset.graphs import Batched, simplify
+from pymc_subset.graphs import Batched, is_ragged, simplify
 from pymc_subset.graphs.shapes import substitute
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.limit import Limit
@@ -68,6 +68,8 @@ class Saturations:
                 varying.update(node.outputs)
                 if _kind(node) in _LIMITS and node.outputs[0].dtype.startswith("float"):
                     self._nodes.append(node)
+        if is_ragged([margins], space.blocks):  # values whose length may change from point to point fit in no array
+            self._nodes = [each for each in self._nodes if all(None not in x.type.shape for x in each.inputs)]
 
     def find(self, evaluate: Evaluate, failures: Array, threshold: float) -> list[Saturation]:
         """The causes among some failure points."""

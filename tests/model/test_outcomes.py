@@ -31,6 +31,7 @@ EVENTS = {
     "mirrored": lambda: pt.le(4, counts()),
     "negated": lambda: ~(counts() > pm.Data("most", 3)),
     "cast": lambda: faults().astype(bool),
+    "condition": lambda: pt.switch(faults(), (x := pm.Normal("load")) > 0, x > 1),
     "any": lambda: faults(shape=3).any(),
     "element": lambda: pm.Deterministic("y", counts(shape=(2, 3)).T[1:, 0])[1] >= 4,
     "levels": lambda: (counts(shape=3)[::-1] > np.array([[2, 3, 4], [5, 4, 3]])).any(),
@@ -106,3 +107,11 @@ def test_rare_outcomes_are_measured(case):
 def test_an_impossible_outcome_is_not_chased():
     with pm.Model(), pytest.warns(UserWarning, match="is flat there"):
         pms.SubsetSimulation(pm.Bernoulli("x", 0.5) > 1, draws=100, max_levels=3).run(**QUIET)
+
+
+def test_only_a_fault_that_has_no_smooth_margin_is_reported_as_unseen():
+    with pm.Model():
+        fault, spare, load = pm.Bernoulli("fault", 1e-5), pm.Bernoulli("spare", 1e-5, shape=2), pm.Normal("load")
+        failed = (load > 1) | pt.eq(fault, 1) | (spare.sum() > pm.Data("most", 0))
+        with pytest.warns(UserWarning, match="^'spare' has rare values"):
+            pms.SubsetSimulation(failed).run(**QUIET)

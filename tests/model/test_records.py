@@ -39,6 +39,7 @@ PICKS = {
     "weighted": (lambda: pt.constant(LOADS)[pm.Categorical("row", pm.Data("p", WEIGHTS))], WEIGHTS),
     "two columns in one": (lambda: pt.constant(np.column_stack([LOADS * WEIGHTS, 1 / WEIGHTS]))[row()].prod(), None),
     "vector": (lambda: pt.constant(LOADS)[row(shape=(2, 3))].max(), None),
+    "a row for each element": (lambda: pt.constant(LOADS)[pm.Categorical("row", [WEIGHTS, WEIGHTS[::-1]])][0], WEIGHTS),
     "through a child": (lambda: pm.Normal("load", pt.constant(LOADS)[row()], 1e-12), None),
     "named dims": (
         lambda: pt.constant(LOADS)[pmd.Categorical("row", pmd.as_xtensor(WEIGHTS, dims=["k"]), core_dims="k").values],
@@ -93,3 +94,11 @@ def test_weights_that_become_invalid_are_refused():
         pm.set_data({"p": 2 * WEIGHTS})
         with pytest.raises(ValueError, match=r"'row' has invalid parameters.* sum to 1"):
             simulation.run(**QUIET)
+
+
+def test_many_elements_with_their_own_weights_keep_them():
+    weights = np.random.default_rng(0).dirichlet(np.ones(3), 5)
+    with pm.Model():
+        total = pt.constant([2.0, 0.0, 1.0])[pm.Categorical("state", weights)].sum()
+        result = pms.failure_probability(total >= 10, **QUIET)
+    assert abs(result.pf / weights[:, 0].prod() - 1) < 4 * result.cov

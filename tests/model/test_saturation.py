@@ -43,6 +43,7 @@ MEANT = {
     "no capacity left": lambda: 10 - 1 / pt.maximum(pm.Normal("x", 3), 0) ** 2,
     "far past the limit": lambda: 1e300 - pt.exp(pm.Normal("x", 0, 250)),
     "of no consequence": lambda: 3 - pm.Normal("z") - pt.tanh(pm.Normal("x", 0, 100)),
+    "a random length": lambda: 9 - pt.exp(pm.Normal("x", shape=4)[: pm.DiscreteUniform("count", 1, 4)]).sum(),
     "a tie": lambda: pt.clip(pm.Normal("x", -2), 0, 1) ** 2.5 >= 1,
 }
 
