@@ -28,6 +28,10 @@ _TOLERANCE = 1e-6
 _NOISE_MARGIN, _NOISY_RUNS, _ULPS = 100, 3, 4
 
 
+class _Overflow(Exception):
+    """The graph as written says nothing about this point."""
+
+
 class Reference:
     """``outputs`` at one point."""
 
@@ -47,7 +51,7 @@ class Reference:
         for node, evaluate in self._nodes:
             results = evaluate([x.data if isinstance(x, Constant) else memory[x] for x in node.inputs])
             if rounding is not None:
-                results = [_jittered(each, rounding) for each in results]
+                results = [_jittered(each, _has_range(node), rounding) for each in results]
             memory.update(zip(node.outputs, results, strict=True))
         return [x.data if isinstance(x, Constant) else memory[x] for x in self._outputs]
 
@@ -66,10 +70,9 @@ class Reference:
             if not suspect.any():
                 break
             try:
-                with np.errstate(over="raise", under="raise"):
-                    noisy = self(point, rng)
+                noisy = self(point, rng)
                 suspect &= error > _NOISE_MARGIN * np.abs(_flat(noisy) - wanted) + np.finfo(float).tiny
-            except FloatingPointError:
+            except _Overflow:
                 return True
             except Exception:  # a rounding error can change a shape, or fail a check
                 continue
@@ -80,11 +83,21 @@ def _flat(values: Sequence[Any]) -> Any:
     return np.concatenate([np.zeros(0), *map(np.ravel, values)])
 
 
-def _jittered(value: Any, rng: np.random.Generator) -> Any:
+def _has_range(node: Apply) -> bool:
+    """Whether an Op commonly overflows or underflows."""
+    op = getattr(node.op, "core_op", node.op)
+    op = op.scalar_op if isinstance(op, Elemwise) else op
+    return type(op).__name__ in ("Exp", "Expm1", "Pow", "Sigmoid", "Softmax", "Erfc", "Gamma", "Prod", "Det")
+
+
+def _jittered(value: Any, has_range: bool, rng: np.random.Generator) -> Any:
     if np.asarray(value).dtype.kind not in "fc":
         return value
-    error = _ULPS * np.finfo(value.dtype).eps * rng.choice([-1.0, -0.5, 0.5, 1.0], value.shape)
-    return np.asarray(value * (1 + error), value.dtype)
+    if has_range and np.isinf(value).any():
+        raise _Overflow
+    limits = np.finfo(value.dtype)
+    error = _ULPS * limits.eps * rng.choice([-1.0, -0.5, 0.5, 1.0], value.shape)
+    return np.asarray(value * (1 + error) + has_range * _ULPS * limits.smallest_subnormal, value.dtype)
 
 
 def _evaluator(node: Apply) -> _Evaluate:

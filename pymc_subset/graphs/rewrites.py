@@ -18,13 +18,15 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.features import Feature
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.basic import GraphRewriter
+from pytensor.graph.rewriting.basic import GraphRewriter, SequentialGraphRewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_subset.graphs.inspection import depth_of
 from pymc_subset.graphs.shapes import has_named_dims, inline, substitute
+from pymc_subset.graphs.upstream import log_determinant_op
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -44,6 +46,13 @@ _FOR_COMPILERS = ("fusion", "inplace", "BlasOpt", "cxx_only", "scan", "scan_eqop
 # The first takes a third of the time to a first answer, the second runs the C compiler to look for BLAS, and the
 # third can undo and redo itself for ever.
 _TOO_SLOW = ("local_greedy_distributor", "local_usmm", "local_zero_div")
+# The rewrites of the last stage that keep a tail or save a pass. Others there make Ops that have no gradient.
+_SPECIAL = (
+    *("local_mul_specialize", "local_add_neg_to_sub", "local_sum_prod_of_mul_or_div", "local_mul_exp_to_exp_add"),
+    *("local_div_exp_to_mul_exp", "log1p_neg_sigmoid", "local_1msigmoid", "local_log1p", "local_expm1"),
+    *("local_log_sum_exp", "local_log_add_exp", "local_log_erfc", "local_grad_log_erfc_neg"),
+    *("local_one_minus_erf", "local_one_plus_erf", "local_one_minus_erfc", "local_erf_minus_one"),
+)
 _STABLE = ("canonicalize", "stabilize")
 
 
@@ -65,7 +74,10 @@ def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     nodes = list(toposort(outputs))
     if len(nodes) > _MOST_REWRITTEN or depth_of(nodes) > _DEEPEST_REWRITTEN:
         return _rebuilt(outputs, _with_stable_log)
-    return _rebuilt(_rebuilt(_rewritten(outputs, *_STABLE), _opened), _with_one_solve)
+    outputs = _rewritten(outputs, *_STABLE)
+    for rule in (_opened, _with_one_solve, _with_one_softplus):
+        outputs = _rebuilt(outputs, rule)
+    return outputs
 
 
 @untraced
@@ -82,7 +94,8 @@ def plain(outputs: Sequence[Variable]) -> list[Variable]:
         )
     if any(map(has_named_dims, nodes)):
         outputs = _rewritten(outputs, "lower_xtensor")
-    return _rebuilt(outputs, _opened)
+    # The rewrites must still see a softmax to keep the tail of its logarithm.
+    return _rebuilt(outputs, lambda node: None if type(node.op).__name__ == "Softmax" else _opened(node))
 
 
 @untraced
@@ -100,6 +113,24 @@ def gradient(output: Variable, inputs: Sequence[Variable]) -> list[Variable] | N
         return None
     finally:
         sys.setrecursionlimit(limit)
+
+
+def with_log_determinants(outputs: Sequence[Variable]) -> list[Variable]:
+    """Take log(det(a)) without the determinant, which overflows. That has no gradient, so it is done last."""
+    return _rebuilt(outputs, _with_log_determinant)
+
+
+def _with_log_determinant(node: Apply) -> list[Variable] | None:
+    source = node.inputs[0].owner if _kind(node) == "Log" else None
+    is_absolute = source is not None and _kind(source) == "Abs"
+    if source is not None and is_absolute:
+        source = source.inputs[0].owner
+    if source is None or type(getattr(source.op, "core_op", source.op)).__name__ != "Det":
+        return None
+    if (op_type := log_determinant_op()) is None:
+        return None
+    sign, logarithm = Blockwise(op_type())(*source.inputs)
+    return [logarithm if is_absolute else logarithm + pt.log(sign)]
 
 
 def _narrowed(node: Apply) -> list[Variable] | None:
@@ -198,6 +229,24 @@ def _with_one_solve(node: Apply) -> list[Variable] | None:
     return [solved.T]
 
 
+def _with_one_softplus(node: Apply) -> list[Variable] | None:
+    """A logistic regression chooses between softplus(x) and softplus(-x) for each row. Choose the sign instead."""
+    if _kind(node) != "Switch":
+        return None
+    signs, branches = zip(*map(_signed, node.inputs[1:]), strict=True)
+    if signs[0] != signs[1] or not all(each.owner and _kind(each.owner) == "Softplus" for each in branches):
+        return None
+    inner_signs, (x, other) = zip(*(_signed(each.owner.inputs[0]) for each in branches), strict=True)
+    if x is not other or x.dtype != node.outputs[0].dtype:
+        return None
+    return [signs[0] * pt.softplus(pt.switch(node.inputs[0], *inner_signs).astype(x.dtype) * x)]
+
+
+def _signed(variable: Variable) -> tuple[int, Variable]:
+    """A variable as plus or minus another."""
+    return (-1, variable.owner.inputs[0]) if variable.owner and _kind(variable.owner) == "Neg" else (1, variable)
+
+
 def _with_stable_log(node: Apply) -> list[Variable] | None:
     """Rewrite the few nodes below a logarithm, where that can keep it from losing a tail."""
     if _kind(node) not in ("Log", "Log1p"):
@@ -233,7 +282,10 @@ class _Patience(Feature):
 
 @cache
 def _rewriter(tags: tuple[str, ...]) -> GraphRewriter:
-    return optdb.query(RewriteDatabaseQuery(include=tags, exclude=_FOR_COMPILERS + _TOO_SLOW))
+    rewriter = optdb.query(RewriteDatabaseQuery(include=tags, exclude=_FOR_COMPILERS + _TOO_SLOW))
+    if tags != _STABLE:
+        return rewriter
+    return SequentialGraphRewriter(rewriter, optdb["specialize"].query(RewriteDatabaseQuery(include=_SPECIAL)))
 
 
 def _rewritten(outputs: Sequence[Variable], *tags: str) -> list[Variable]:

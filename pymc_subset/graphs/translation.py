@@ -19,7 +19,7 @@ from pytensor.tensor.type import TensorType
 from pymc_subset.graphs import elementwise, external, linalg, loops
 from pymc_subset.graphs.operations import Perform, detached, direct, one_or_list, point_by_point
 from pymc_subset.graphs.program import Flags, Program, Rule, Work
-from pymc_subset.graphs.rewrites import plain, simplify
+from pymc_subset.graphs.rewrites import plain, simplify, with_log_determinants
 from pymc_subset.graphs.shapes import substitute
 
 Rewrite = Callable[[Sequence[Variable]], list[Variable]]
@@ -35,13 +35,14 @@ class Translator:
     wrap: Rewrite = list
     """Replaces the user's own Ops by solvers."""
     is_rewriting: bool = True
-    """Whether the inside of a scan is simplified."""
+    """Whether graphs get their last rewrites, and the inside of a scan is simplified."""
     runs: int = 1
     """About how many batches a program will be called on."""
 
     def program(
         self, inputs: Sequence[Variable], flags: Flags, fixed: Sequence[Variable], outputs: Sequence[Variable]
     ) -> Program:
+        outputs = with_log_determinants(outputs) if self.is_rewriting else outputs
         return Program(inputs, flags, fixed, self.wrap(outputs), self.implement)
 
     def implement(self, node: Apply, flags: Flags) -> Rule:

@@ -1,4 +1,4 @@
-"""Every private name of PyMC or PyTensor that the package uses.
+"""Every private name of PyMC or PyTensor that the package uses, and those that have moved.
 
 Each is looked up with a fallback, so that a change upstream costs one feature and not the import.
 """
@@ -23,6 +23,11 @@ def vectorizes(op_type: type) -> Callable[[Callable[..., Any]], Callable[..., An
     """A decorator for the function that gives an Op's batched form. Without it the Op goes point by point."""
     dispatch = _find("pytensor.graph.replace:_vectorize_node")
     return dispatch.register(op_type) if hasattr(dispatch, "register") else lambda function: function
+
+
+def log_determinant_op() -> Any:
+    """The class of the Op that gives a determinant's sign and logarithm, or None."""
+    return _find("pytensor.tensor.linalg:SLogDet") or _find("pytensor.tensor.nlinalg:SLogDet")
 
 
 def default_transform(rv: Variable) -> Any:

@@ -146,3 +146,22 @@ def test_what_rewrites_make_more_precise_is_no_mismatch():
     x = pt.dscalar("x")
     written = [pt.log(1 - 1 / (1 + pt.exp(-x))), pt.log(1 + pt.exp(-x)), pt.exp(-25 * x) * pt.exp(23 * x)]
     assert Batched([x], simplify(written)).check(written, [np.array([25.0, 30.0, 35.0, 40.0, 900.0])]) is None
+
+
+def test_tails_keep_their_precision():
+    x = pt.dscalar("x")
+    pair = pt.stack([x, 0.5 * x])
+    forms = [
+        (pt.log(pt.exp(pair).sum()), 2000),
+        (pt.log(pt.exp(x) + pt.exp(0.5 * x)), 2000),
+        (pt.log(pt.special.softmax(pair, axis=0))[1], -1000),
+        (pt.log(1 - pt.sigmoid(x)), -2000),
+        (pt.log1p(-pt.sigmoid(x)), -2000),
+        (pt.log(1 + pt.exp(x)), 2000),
+        (pt.log(pt.erfc(x)), np.log(2) + stats.norm.logsf(2000 * 2**0.5)),
+        (1 - pt.erf(x / 200), 2 * TAIL(10 * 2**0.5)),
+        (pt.exp(x) * pt.exp(1 - x), np.e),
+        (pt.exp(x**-6) - 1, 2000.0**-6),
+    ]
+    found = [Batched([x], simplify([form])).bind({})(np.array([2000.0]))[0][0] for form, _ in forms]
+    np.testing.assert_allclose(found, [exact for _, exact in forms])

@@ -71,6 +71,25 @@ def test_an_observed_mvnormal_with_a_covariance_that_may_be_invalid(no_loop_over
     assert slope[0] == pytest.approx((exact(0.300001) - exact(0.299999)) / 2e-6)
 
 
+def test_a_logistic_regression_takes_one_softplus():
+    beta, outcomes = pt.tensor("beta", shape=(3,)), ROWS[::-1, 0] > 0
+    (logp,) = simplify([pm.logp(pm.Bernoulli.dist(logit_p=1 + ROWS @ beta), outcomes).sum()])
+    assert sum(str(node.op).endswith("oftplus") for node in pytensor.graph.traversal.toposort([logp])) == 1
+    value, slope = Batched([beta], simplify([logp, *gradient(logp, [beta])])).bind({})(30 * MATRIX)
+    scores = 1 + 30 * MATRIX @ ROWS.T
+    np.testing.assert_allclose(value, special.log_expit(np.where(outcomes, scores, -scores)).sum(1))
+    np.testing.assert_allclose(slope, (outcomes - special.expit(scores)) @ ROWS)
+
+
+def test_the_logarithm_of_a_determinant_that_underflows():
+    x = pt.dscalar("x")
+    (value,) = simplify([pt.log(pt.linalg.det(x * MATRIX + x**2 * np.eye(3)))])
+    points = np.array([1e-150, 1e-20])
+    (found,), (slope,) = (Batched([x], each).bind({})(points) for each in ([value], gradient(value, [x])))
+    np.testing.assert_allclose(found, 3 * np.log(points) + np.linalg.slogdet(MATRIX)[1])
+    assert slope[1] == pytest.approx(3e20)
+
+
 def test_a_scalar_loop(no_loop_over_points):
     k, ends = pt.dscalar("k"), np.array([0.5, 2.0, 9.0])
     shapes = np.array([0.7, 3.0])
