@@ -8,11 +8,11 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
 from pymc_subset.distributions.laws.base import LOG_SQRT_2PI, Array, Domain, Law, log_phi, once, take
+from pymc_subset.graphs.upstream import vectorizes
 
 INVALID_INTEGER = int(np.iinfo("int64").min)
 """What an integer variable holds in place of NaN."""
@@ -138,7 +138,7 @@ class _LawOp(Op):
         return [tuple(shape)]
 
 
-@_vectorize_node.register(_LawOp)
+@vectorizes(_LawOp)
 def _vectorize(op: _LawOp, node: Apply, *inputs: Variable) -> Apply:
     return op.make_node(*inputs)
 

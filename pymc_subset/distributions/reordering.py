@@ -7,10 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import _vectorize_node
 from scipy import special
 
 from pymc_subset.distributions.laws.base import Array, score_from_tails
+from pymc_subset.graphs.upstream import vectorizes
 
 
 class Pick(Op):
@@ -43,7 +43,7 @@ class Pick(Op):
     L_op = pullback  # its name in PyTensor 2
 
 
-@_vectorize_node.register(Pick)
+@vectorizes(Pick)
 def _vectorize(op: Pick, node: Apply, *inputs: Variable) -> Apply:
     return op.make_node(*inputs)
 

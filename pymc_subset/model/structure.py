@@ -10,7 +10,6 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
@@ -18,6 +17,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pymc_subset.distributions import NoNormalMap, from_normals
 from pymc_subset.graphs import data_in
 from pymc_subset.graphs.shapes import has_named_dims, is_random, lower_random, shape_of, substitute
+from pymc_subset.graphs.upstream import default_transform
 
 
 @dataclass(frozen=True)
@@ -249,7 +249,7 @@ def _is_usual_transform(rv: Variable, transform: Any) -> bool:
     if transform is None:
         return True
     base = _base_variable(rv)
-    usual = _default_transform(base.owner.op, base)
+    usual = default_transform(base)
     if base is not rv:
         return type(transform).__name__.removesuffix("Transform") == type(usual).__name__.removesuffix("Transform")
     if type(transform) is not type(usual):

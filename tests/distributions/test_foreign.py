@@ -101,7 +101,9 @@ def test_random_parents_have_gradients_and_invalid_ones_give_nan():
 
 def test_it_can_be_truncated():
     u = pt.dscalar()
-    x = from_normals(pm.Truncated.dist(extreme(50.0, 6.0, 0.2), lower=70), lambda shape: u, ())
+    # The Truncated of PyMC 5 passes a name to the logcdf.
+    base = pm.CustomDist.dist(50.0, 6.0, 0.2, logcdf=lambda *given, **_: extreme_logcdf(*given))
+    x = from_normals(pm.Truncated.dist(base, lower=70), lambda shape: u, ())
     known = stats.genextreme(-0.2, 50, 6)
     (found,) = Batched([u], simplify([x])).bind({})(SCORES)
     np.testing.assert_allclose(found, known.isf(known.sf(70) * special.ndtr(-SCORES)), rtol=1e-8)

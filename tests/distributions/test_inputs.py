@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from test_maps_support import PYTHON, Mapped
 
+import pymc_subset as pms
 from pymc_subset.distributions.copulas import gaussian_copula
 from pymc_subset.distributions.moments import from_moments
 from pymc_subset.graphs.shapes import substitute, value_of
@@ -246,3 +247,10 @@ def test_a_correlation_is_matched_by_label(as_dict, corr, dims):
 def test_a_copula_whose_labels_are_not_those_of_dims_is_refused(marginals):
     with pm.Model(coords={"input": list("abd")}), pytest.raises(ValueError, match="do not match"):
         gaussian_copula("x", marginals, CORR, dims="input")
+
+
+def test_the_sum_of_loads_given_in_two_orders():
+    with pm.Model():
+        loads = from_moments("loads", pm.Normal, mean=MEANS, cov=COVS)
+        result = pms.failure_probability(loads.sum() > 120, random_seed=0, progressbar=False)
+    assert abs(result.pf / stats.norm.sf(40 / np.hypot(12, 2)) - 1) < 4 * result.cov

@@ -24,6 +24,10 @@ def counts(name="x", **shape):
     return pm.Poisson(name, pm.LogNormal(f"{name}_rate", 1, 0.3), **shape)
 
 
+def named_states():
+    return pmd.Categorical("x", pmd.as_xtensor([0.7, 0.3], dims=["part"]), core_dims="part", dims="unit")
+
+
 EVENTS = {
     "equal": lambda: pt.eq(faults(), 1),
     "unequal": lambda: pt.neq(counts(), 3),
@@ -42,12 +46,12 @@ EVENTS = {
     "inflated": lambda: pm.ZeroInflatedPoisson("x", psi=pm.math.sigmoid(pm.Normal("w")), mu=2.0) > 1,
     "count": lambda: faults(shape=5).sum() >= 2,
     "python sum": lambda: pt.eq(sum([faults("a"), faults("b"), faults("c")]), 1),
-    "named dims": lambda: (pmd.Poisson("x", pmd.LogNormal("rate"), dims="part") > 1).any("part"),
+    "named dims": lambda: (named_states() > 0).any("unit"),
 }
 
 
 def evaluate(name, raw=False):
-    with pm.Model(coords={"part": range(2)}) as model:
+    with pm.Model(coords={"part": range(2), "unit": range(3)}) as model:
         event = EVENTS[name]()
     structure = Structure(model, False)
     space, limit = Space(structure, frozenset(model.free_RVs if raw else [])), read_limit(event, structure)

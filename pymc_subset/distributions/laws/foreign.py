@@ -154,6 +154,12 @@ class _Anchored(Law):
         return self.law.log_density(x, *parameters[1:])
 
 
+def _logcdf(rv: Variable, value: Variable) -> Variable:
+    """`pm.logcdf` of PyMC 5 passes a name on, which the function of a CustomDist does not expect."""
+    dispatch = getattr(pm.logprob.abstract, "_logcdf", None)
+    return pm.logcdf(rv, value) if dispatch is None else dispatch(rv.owner.op, value, *rv.owner.inputs)
+
+
 @lru_cache(maxsize=64)
 def foreign_law(op: RandomVariable, dtypes: tuple[str, ...]) -> Foreign | None:
     """The law of a scalar continuous distribution with parameters of these types, if it tells enough."""
@@ -169,7 +175,7 @@ def foreign_law(op: RandomVariable, dtypes: tuple[str, ...]) -> Foreign | None:
         is_closed = all(isinstance(each, Constant) or each in (value, *inputs) for each in graph_inputs([output]))
         return simplify([output])[0] if is_closed and output.ndim == 0 else None
 
-    logcdf, icdf, logp, centre = map(graph, (pm.logcdf, pm.icdf, pm.logp, lambda rv, _: support_point(rv)))
+    logcdf, icdf, logp, centre = map(graph, (_logcdf, pm.icdf, pm.logp, lambda rv, _: support_point(rv)))
     slope = None if logcdf is None else gradient(logcdf, [value])
     if slope is None and (logp is None or (logcdf is None and icdf is None)):
         return None
