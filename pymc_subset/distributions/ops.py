@@ -176,8 +176,8 @@ class Quantile(_LawOp):
     L_op = pullback  # its name in PyTensor 2
 
 
-class QuantileSlope(_LawOp):
-    """(x, u, *parameters) -> the derivative of `Quantile` with respect to its input number `index`."""
+class _SlopeOp(_LawOp):
+    """(output, *inputs) -> the derivative of another operation with respect to its input number `index`."""
 
     __props__ = ("law", "index")
     leading = 2
@@ -189,6 +189,10 @@ class QuantileSlope(_LawOp):
     @property
     def core_source(self) -> int | None:
         return self.index + 1 if self.core_ndims[self.index + 1] else None
+
+
+class QuantileSlope(_SlopeOp):
+    """(x, u, *parameters) -> the derivative of `Quantile` with respect to its input number `index`."""
 
     def compute(self, *arrays: Array) -> Array:
         valid = ~np.isnan(arrays[0])
@@ -243,29 +247,18 @@ class Score(_LawOp):
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         level, *parameters = inputs
-        slopes = [ScoreSlope(self.law, index)(outputs[0], *inputs) for index in range(len(parameters))]
+        slopes = [ScoreSlope(self.law, index)(outputs[0], *inputs) for index in range(1, len(inputs))]
         chained = (_chain(each, slope, cotangents[0]) for each, slope in zip(parameters, slopes, strict=True))
         return [level.zeros_like(), *chained]
 
     L_op = pullback  # its name in PyTensor 2
 
 
-class ScoreSlope(_LawOp):
-    """(score, k, *parameters) -> the derivative of `Score` with respect to the parameter number `index`."""
-
-    __props__ = ("law", "index")
-    leading = 2
-
-    def __init__(self, law: Law, index: int) -> None:
-        self.law = law
-        self.index = index
-
-    @property
-    def core_source(self) -> int | None:
-        return self.index + 2 if self.core_ndims[self.index + 2] else None
+class ScoreSlope(_SlopeOp):
+    """(score, k, *parameters) -> the derivative of `Score` with respect to its input number `index`."""
 
     def compute(self, *arrays: Array) -> Array:
-        slope = np.zeros(arrays[self.index + 2].shape)
+        slope = np.zeros(arrays[self.index + 1].shape)
         if (moves := np.abs(arrays[0]) < LARGEST_SCORE).any():
-            slope[moves] = self.law.score_slope(self.index, *take(arrays[1:], moves))
+            slope[moves] = self.law.score_slope(self.index - 1, *take(arrays[1:], moves))
         return np.where(np.isfinite(slope), slope, 0.0)
