@@ -273,6 +273,13 @@ def _convolve(node: Apply, flags: Flags) -> Rule | None:
     return None if flags[2] else Rule(call)
 
 
+def _softmax_gradient(node: Apply, flags: Flags) -> Rule:
+    """PyTensor 2 has an Op for this, and cannot vectorize it if only one operand is batched."""
+    ndim, axis = node.outputs[0].ndim, node.op.axis
+    axes = tuple(range(-ndim, 0)) if axis is None else axis % ndim - ndim
+    return Rule(lambda slope, shares: shares * (slope - (slope * shares).sum(axes, keepdims=True)))
+
+
 _Rules = dict[str, Callable[[Apply, Flags], Rule | None]]
 _ALWAYS: _Rules = {
     **dict.fromkeys(("ScalarFromTensor", "TensorFromScalar"), _identity),
@@ -295,6 +302,7 @@ _IF_BATCHED: _Rules = {
     "Repeat": _first_only(lambda op, x, repeats: np.repeat(x, repeats, _axis(op.axis))),
     "Reshape": _first_only(lambda op, x, shape: x.reshape(len(x), *shape)),
     "SearchsortedOp": _search,
+    "SoftmaxGrad": _softmax_gradient,
     "SortOp": _first_only(partial(_sorting, np.sort)),
     "SpecifyShape": _first_only(_specify_shape),
     "Split": _first_only(_split),

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from graphs import MODELS, problem_of
 from scipy import special, stats
 
 from pymc_subset.graphs import Batched, gradient, loop_compiler, plain, simplify, translation
@@ -88,6 +89,13 @@ def test_the_logarithm_of_a_determinant_that_underflows():
     (found,), (slope,) = (Batched([x], each).bind({})(points) for each in ([value], gradient(value, [x])))
     np.testing.assert_allclose(found, 3 * np.log(points) + np.linalg.slogdet(MATRIX)[1])
     assert slope[1] == pytest.approx(3e20)
+
+
+@pytest.mark.parametrize("name", ["mixture", "ordered_logistic"])
+def test_a_common_model_needs_no_fallback(name, no_loop_over_points):
+    problem, _ = problem_of(MODELS[name])
+    assert problem.density_gradient is not None
+    assert not problem.warnings
 
 
 def test_a_scalar_loop(no_loop_over_points):
