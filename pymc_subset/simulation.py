@@ -7,23 +7,24 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
 
-from pymc_subset.estimation.budget import Budget
-from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, complete
-from pymc_subset.estimation.messages import message
-from pymc_subset.estimation.precision import run_to_precision
+from pymc_subset.estimation.budget import OUT_OF_REACH, Budget, OutOfTime
+from pymc_subset.estimation.estimate import Estimate, Progress, complete
+from pymc_subset.estimation.precision import estimate_probability
+from pymc_subset.estimation.progress import ProgressBar
 from pymc_subset.estimation.status import Status
-from pymc_subset.estimation.subset import SubsetSettings, fits_in_memory, run_subset
+from pymc_subset.estimation.subset import SubsetSettings, fits_in_memory
 from pymc_subset.kernels.settings import RSHMC, Kernel, check_choice, check_kernel, check_number
+from pymc_subset.model.checks import run_warnings
 from pymc_subset.model.planning import Plan, Planner
 from pymc_subset.model.question import Question
-from pymc_subset.model.readout import ModelReadout, unseen_state_warnings
-from pymc_subset.progress import progress_bar
+from pymc_subset.model.readout import ModelReadout
 from pymc_subset.results import SubsetResult, build_result
 from pymc_subset.simulators import Session, journal_seed
 
@@ -105,6 +106,7 @@ class SubsetSimulation:
         target_cov: float | None = None,
         max_evals: int | None = None,
         down_to: float | None = None,
+        max_seconds: float | None = None,
     ) -> SubsetResult:
         """Estimate the failure probability.
 
@@ -127,88 +129,90 @@ class SubsetSimulation:
             A hard limit on ``n_evals + n_grad_evals``. The best answer so far has ``converged=False``.
         down_to : float, optional
             Where no threshold is known: run down to this probability, and take the threshold found there.
+        max_seconds : float, optional
+            Stop at the first batch after this time. The best answer so far has ``converged=False``.
 
         Returns
         -------
         SubsetResult
-            If the run ends in an exception, what it had finished is that exception's ``partial_result``.
+            If the run ends in an exception or by Ctrl-C, the best answer so far is that exception's ``partial_result``.
         """
-        self._check_run(thin, target_cov, max_evals, down_to)
+        self._check_run(thin, target_cov, max_evals, down_to, max_seconds)
+        budget = Budget(max_evals or math.inf, max_seconds or math.inf)
         question = self._question
         data = question.snapshot()
         self._check_memory()
         session = Session(question.limit_solvers, raise_errors=self._on_invalid == "raise")
         rng = _generator(journal_seed(question.solvers) if random_seed is None else random_seed)
-        budget = Budget(math.inf if max_evals is None else max_evals)
-        planner = Planner(
-            question,
-            data,
-            session,
-            self._kernel,
-            self._space,
-            self._draws,
-            self._on_invalid,
-            budget,
-            wants_gradient=target_cov is not None,
-            progressbar=bool(progressbar),
-            rng=rng,
-        )
-        with session.active():
-            plan = planner.plan(start, None if thin is None else int(thin))
-        event = RareEvent(plan.target, self._threshold, budget)
         settings = SubsetSettings(
-            self._kernel, plan.draw_start, self._draws, self._p0, self._max_levels, down_to, plan.most_moves
+            self._kernel, draws=self._draws, p0=self._p0, max_levels=self._max_levels, down_to=down_to
         )
-        if target_cov is None:
-            stages = run_subset(event, settings, rng)
-        else:
-            stages = run_to_precision(event, settings, target_cov, rng)
-        best = None
+        plan, best = None, partial(Estimate.unknown, self._threshold)
+
+        def watch(progress: Progress) -> None:
+            nonlocal best
+            best = progress.best or best  # type: ignore[assignment]
+            bar.show(progress.text, progress.done)
+
         try:
-            with session.active(), progress_bar(progressbar) as report:
-
-                def watch(progress: Progress) -> None:
-                    nonlocal best
-                    best = progress.best or best
-                    report(progress.done, progress.text)
-
-                estimate = complete(stages, watch)
-                report(1.0, f"{len(estimate.runs[0])} levels, {budget.spent():,} calls")
+            with session.active(), ProgressBar(bool(progressbar), budget) as bar:
+                wants_gradient = target_cov is not None
+                planner = Planner(
+                    question, data, session, settings, self._space, self._on_invalid, budget, wants_gradient, bar, rng
+                )
+                plan = planner.plan(start, None if thin is None else int(thin), self._threshold)
+                event = plan.event(self._threshold)
+                estimate = complete(estimate_probability(event, plan.settings, target_cov, rng), watch)
+                bar.show(f"{len(estimate.runs[0])} levels", 1.0)
+        except OutOfTime:
+            estimate = best().stopped_by(Status.MAX_SECONDS)
         except (Exception, KeyboardInterrupt) as error:
-            if best is not None:
-                error.partial_result = self._result(best().stopped_by(Status.EXCEPTION), plan)  # type: ignore[union-attr]
+            is_interrupt = isinstance(error, KeyboardInterrupt)
+            stopped = best().stopped_by(Status.INTERRUPTED if is_interrupt else Status.EXCEPTION)
+            if is_interrupt or stopped.runs[0]:
+                error.partial_result = result = self._result(stopped, plan, budget)  # type: ignore[union-attr]
+                if is_interrupt:
+                    error.add_note(f"The best answer so far is this exception's partial_result:\n{result!r}")
             raise
-        result = self._result(estimate, plan)
+        result = self._result(estimate, plan, budget)
         for text in (*result.warnings, *(() if result.converged else (result.message,))):
             warnings.warn(text, UserWarning, stacklevel=2)
         return result
 
-    def _result(self, estimate: Estimate, plan: Plan) -> SubsetResult:
+    def _result(self, estimate: Estimate, plan: Plan | None, budget: Budget) -> SubsetResult:
+        kernel = repr(self._kernel)
+        if plan is None or not estimate.runs[0]:
+            return build_result(estimate, None, budget, n_invalid=0, space=self._space, start="none", kernel=kernel)
         calls = plan.calls
-        notes = (*estimate.warnings, *calls.warnings(), *unseen_state_warnings(calls, estimate))
-        if plan.other_mode is not None:
-            notes += plan.other_mode.warnings(estimate.probability.value)
+        calls.budget = Budget()  # Reading the result is under no limit.
+        notes = (*estimate.warnings, *calls.warnings(), *run_warnings(calls, estimate))
+        n_invalid = calls.n_invalid + calls.n_invalid_likelihood
+        estimate, readout = replace(estimate, warnings=notes), ModelReadout(calls)
         return build_result(
-            replace(estimate, warnings=notes),
-            ModelReadout(calls),
-            message=message(estimate, calls.budget),
-            n_evals=calls.budget.n_evals,
-            n_grad_evals=calls.budget.n_grad_evals,
-            n_invalid=calls.n_invalid + calls.n_invalid_likelihood,
-            space=plan.space,
-            start=plan.start,
-            kernel=repr(self._kernel),
+            estimate, readout, budget, n_invalid=n_invalid, space=plan.space, start=plan.start, kernel=kernel
         )
 
     def _check_run(
-        self, thin: int | None, target_cov: float | None, max_evals: int | None, down_to: float | None
+        self,
+        thin: int | None,
+        target_cov: float | None,
+        max_evals: int | None,
+        down_to: float | None,
+        max_seconds: float | None,
     ) -> None:
         if thin is not None:
             _check_count("thin", thin, 1)
-        if target_cov is not None:
-            check_number("target_cov", target_cov, 0, 1)
         if max_evals is not None:
             _check_count("max_evals", max_evals, 2)
+        if max_seconds is not None:
+            check_number("max_seconds", max_seconds)
+        if target_cov is not None:
+            check_number("target_cov", target_cov, 0, 1)
+            if target_cov**-2 > OUT_OF_REACH and max_evals is None and max_seconds is None:
+                raise ValueError(
+                    f"target_cov={target_cov:g} would take about {target_cov**-2:.0e} calls or more. Raise it (0.05 "
+                    "means 5%), or say when to stop with max_evals or max_seconds."
+                )
         if down_to is not None:
             check_number("down_to", down_to, 0, 1)
             if self._threshold != 0 or self._question.limit.component_names:

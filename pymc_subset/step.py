@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import RareEvent, complete
 from pymc_subset.estimation.levels import independent_start
-from pymc_subset.estimation.starts.mcmc import Walkers, warm_up
+from pymc_subset.estimation.starts.chains import Chains, warm_up
 from pymc_subset.estimation.subset import SubsetSettings, run_subset
 from pymc_subset.kernels.dynamics import at_rest
 from pymc_subset.kernels.settings import BBHMC, RSHMC, Kernel, check_choice, check_kernel
@@ -126,7 +126,7 @@ class _Chain:
         position, scouts = self.conditional.position, self.conditional.scattered(_SCOUTS, rng)
         assert target.log_density is not None
         scouts[~np.isfinite(target.log_density(scouts))] = position
-        population = warm_up(Walkers(target, scouts, rng))
+        population = warm_up(Chains(target, scouts, rng))
         if self.conditional.calls.problem.limit.system is not None:
             target.limit_state(population)  # the first call sets the scales of the components
         value = target.limit_state(position)

@@ -10,6 +10,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from pymc_subset.kernels.target import Target
 
@@ -65,6 +66,18 @@ def updated_density(x):
     return -0.5 * (x**2).sum(axis=1) - 0.5 * (x[:, 0] - 1) ** 2, -x - (x - 1) * [1, 0]
 
 
+def counted_draws(count, rng):
+    """A count, spread over the unit interval around it, and a normal whose mean it sets."""
+    whole = rng.poisson(1.5, count)
+    return np.column_stack([whole + rng.uniform(-0.5, 0.5, count), 0.5 * whole + rng.standard_normal(count)])
+
+
+def counted_density(position):
+    whole = np.round(position[:, 0])
+    residual = position[:, 1] - 0.5 * whole
+    return stats.poisson.logpmf(whole, 1.5) - residual**2 / 2, np.column_stack([0 * whole, -residual])
+
+
 def half_space(x):
     return 2 - x @ [0.6, 0.8]
 
@@ -98,12 +111,15 @@ def domain(name, leapfrog):
         "wavy": (wavy, wavy_gradient, normal_draws, normal_density),
         "non-Gaussian": (half_space, half_space_gradient, skewed_draws, skewed_density),
         "with data": (wavy, wavy_gradient, updated_draws, updated_density),
+        "discrete": (half_space, half_space_gradient, counted_draws, counted_density),
     }[name]
     target = Target(2, wall, slope, is_affine=wall is half_space)
     if leapfrog or density is not normal_density:
         target = replace(target, log_density=lambda x: density(x)[0], density_gradient=density if leapfrog else None)
     if name == "with data" and not leapfrog:
         target = replace(target, informed=np.array([0]), normal_prior=True)
+    if name == "discrete":
+        target = replace(target, discrete=np.array([0]))
     return Domain(target, draw)
 
 
@@ -120,8 +136,8 @@ def largest_shift(make_mover, domain, seed=0):
     pilot = domain.exact(100, rng)
     state = mover.begin(pilot, target.limit_state(pilot), rng)
     for _ in range(10):
-        state, stats = mover.step(state, 0.0, rng)
-        mover.adapt(stats)
+        state, move = mover.step(state, 0.0, rng)
+        mover.adapt(move)
 
     start = domain.exact(CHAINS, rng)
     value = target.limit_state(start)

@@ -236,12 +236,11 @@ def test_poor_mixing_gives_a_warning(kernel):
         simulation(lambda u: linear(u, 2, 2.0), kernel=kernel).run(**QUIET)
 
 
-@pytest.mark.parametrize("target_cov", [None, 0.5])
-def test_a_heavy_tail_in_model_space_gives_a_warning(target_cov):
+def test_a_heavy_tail_in_model_space_gives_a_warning_or_is_measured():
     with pm.Model():
         simulation = pms.SubsetSimulation(1e5 - pm.Cauchy("x", 0, 1), space="model")
-    (result,) = runs(simulation, 1, target_cov=target_cov, max_evals=30_000)
-    assert any("whatever the interval says" in each for each in result.warnings)
+    assert any("whatever the interval says" in each for each in runs(simulation, 1)[0].warnings)
+    assert_right(runs(simulation, 2, target_cov=0.1), stats.cauchy.sf(1e5))
 
 
 def test_a_draw_that_rounds_onto_its_bound_is_kept():

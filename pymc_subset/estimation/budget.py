@@ -1,11 +1,15 @@
-"""The calls that a run may make, and those that it has made."""
+"""The calls and the time that a run may take, and the calls that it has made."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import monotonic as _clock
 
 _UNLIMITED = 10**15
+OUT_OF_REACH = 1e9
+"""Calls that no run sets out to make, unless ``max_evals`` or ``max_seconds`` says where to stop."""
 # Search and learning never take more of the calls that are left, so that there are some to measure with.
 _LEARNING_SHARE = 0.6
 
@@ -14,13 +18,25 @@ class OutOfBudget(Exception):
     """Raised by a target instead of evaluating a batch that would overrun ``max_evals``."""
 
 
+class OutOfTime(Exception):
+    """Raised by a target instead of evaluating a batch after ``max_seconds``."""
+
+
 @dataclass
 class Budget:
     """Whoever evaluates the target keeps the counts, and asks `require` before each batch."""
 
     max_evals: float = math.inf
+    max_seconds: float = math.inf
     n_evals: int = 0
     n_grad_evals: int = 0
+    n_density_evals: int = 0
+    on_batch: Callable[[], None] | None = None
+    began: float = field(default_factory=lambda: _clock())
+
+    @property
+    def is_limited(self) -> bool:
+        return min(self.max_evals, self.max_seconds) < math.inf
 
     def spent(self) -> int:
         return self.n_evals + self.n_grad_evals
@@ -29,7 +45,11 @@ class Budget:
         return int(max(min(self.max_evals - self.spent(), _UNLIMITED), 0))
 
     def require(self, calls: int) -> None:
-        if self.spent() + calls > self.max_evals:
+        if self.on_batch is not None:
+            self.on_batch()
+        if _clock() - self.began > self.max_seconds:
+            raise OutOfTime
+        if calls and self.spent() + calls > self.max_evals:
             raise OutOfBudget
 
 

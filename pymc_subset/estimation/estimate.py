@@ -4,22 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.levels import Level
+from pymc_subset.estimation.posterior.modes import Mode
+from pymc_subset.estimation.posterior.optimise import Slope
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.variance import Probability
 from pymc_subset.kernels.target import Array, Target
 
 
+class PredictorFunctions(NamedTuple):
+    """The few values through which the informed coordinates reach the others. Neither calls the limit state.
+
+    ``values`` gives None if there are none, and ``combination`` a weighted sum's value and gradient, if it has one.
+    """
+
+    values: Callable[[Array], Any]
+    combination: Callable[[Array], Slope | None]
+
+
 @dataclass(frozen=True)
 class RareEvent:
-    """The event ``target.limit_state <= threshold`` under the target's density. Its calls count in ``budget``."""
+    """The event ``target.limit_state <= threshold`` under the target's density. Its calls count in ``budget``.
+
+    ``modes`` are those of the density that are known, if it is not the standard normal. It ``is_dear`` if the limit
+    state calls a solver.
+    """
 
     target: Target
     threshold: float
     budget: Budget
+    modes: tuple[Mode, ...] = ()
+    predictors: PredictorFunctions | None = None
+    is_dear: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,8 +65,8 @@ class Estimate:
     estimator
         "subset", "importance" or "pooled".
     runs
-        The subset runs that were made. The first is the one that users see, and is never empty. Later ones are
-        those of a pooled estimate, and need not keep their positions.
+        The subset runs that were made. The first is the one that users see, and is empty only if
+        level 0 was never finished. Later ones are those of a pooled estimate, and need not keep their positions.
     failure_position, failure_value
         Equally weighted draws given failure, as rows; there may be none.
     weighted
@@ -54,6 +75,8 @@ class Estimate:
         The importance draws, or the pooled runs.
     abandoned
         Why importance sampling was given up, if it was.
+    needed_calls
+        What the target would take, if it is out of reach.
     """
 
     probability: Probability
@@ -68,6 +91,14 @@ class Estimate:
     log_evidence: float | None = None
     count: int = 1
     abandoned: Status | None = None
+    pareto_k: float | None = None
+    needed_calls: float = 0.0
+
+    @classmethod
+    def unknown(cls, threshold: float) -> Estimate:
+        """What is known before any draw: that pf is between 0 and 1."""
+        probability = Probability(1.0, 0.0, 1.0, misses=1e-9)
+        return cls(probability, threshold, (), "subset", [[]], np.empty((0, 0)), np.empty(0))
 
     @property
     def converged(self) -> bool:

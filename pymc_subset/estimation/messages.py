@@ -16,6 +16,12 @@ _CAUSES = {
     Status.MAX_EVALS_IN_LEARNING: (
         "max_evals={max_evals:.0f} left too few calls to learn where the failures are; raise it to go on"
     ),
+    Status.MAX_SECONDS: "max_seconds={max_seconds:g} was used up; raise it to go on",
+    Status.OUT_OF_REACH: (
+        "the target would take about {needed:.0e} calls. Raise target_cov, or say when to stop with max_evals or "
+        "max_seconds"
+    ),
+    Status.INTERRUPTED: "the run was interrupted",
     Status.MAX_LEVELS: "max_levels={levels} was used up; raise it to go on",
     Status.OUT_OF_MEMORY: "memory ran out; use fewer draws",
     Status.EXCEPTION: "an exception ended the run",
@@ -36,12 +42,13 @@ _CAUSES = {
     Status.UNEVEN_WEIGHTS: "the weights were too uneven",
     Status.UNCOVERED_FAILURES: "the proposal did not reach all the failures that the levels found",
     Status.NO_LEVELS_TO_COMPARE: "the levels reach no failure, so pf may be far higher",
-    Status.NO_STANDARD_SPACE: "the inputs are not a map of standard normals alone",
+    Status.NO_EVIDENCE: "no mixture fits the posterior, and it has no gradient or several modes",
+    Status.SLOW_CHAINS: "the chains mix too slowly in the posterior's tail; reparametrise the model",
 }
 
 
 def message(estimate: Estimate, budget: Budget) -> str:
-    facts = {"max_evals": budget.max_evals, "levels": len(estimate.runs[0])}
+    facts = vars(budget) | {"levels": len(estimate.runs[0]), "needed": estimate.needed_calls}
     causes = [_CAUSES[status].format(**facts) for status in estimate.obstacles]
     sentences = [_WORDS[estimate.estimator](estimate, causes[0] if causes else None)]
     sentences += [f"{cause[0].upper()}{cause[1:]}." if cause[:4] != "max_" else f"{cause}." for cause in causes[1:]]
@@ -53,6 +60,8 @@ def message(estimate: Estimate, budget: Budget) -> str:
 def _of_levels(estimate: Estimate, cause: str | None) -> str:
     levels, probability = estimate.runs[0], estimate.probability
     count = f"{len(levels)} level{'s' * (len(levels) > 1)}"
+    if not levels:
+        return f"Stopped before level 0 was finished, so nothing is known of pf: {cause}."
     if probability.misses:
         return (
             f"No failure was reached in {count}. The lowest value seen is {levels[-1].value.min():.6g}, against a "
@@ -76,6 +85,8 @@ def _of_importance(estimate: Estimate, cause: str | None) -> str:
         f"Measured by importance sampling, with {estimate.count} draws around the failures that the levels and a "
         f"wider search found, to a c.o.v. of {estimate.probability.cov:.2g}"
     )
+    if estimate.pareto_k is not None:
+        text += f" (Pareto k-hat {estimate.pareto_k:.2f})"
     return f"{text}, but did not converge: {cause}." if cause else f"{text}."
 
 

@@ -23,6 +23,8 @@ class Points:
     ----------
     family
         Labels. Draws of different families are independent.
+    log_ratio
+        The target's log-density over the standard normal's, as far as it has been evaluated.
     worth
         What one draw counts for beside an independent one; below 1 for the draws of a Markov chain.
     """
@@ -31,13 +33,16 @@ class Points:
     value: Array
     weight: Array
     family: Array
+    log_ratio: Array
     worth: float = 1.0
 
     def __len__(self) -> int:
         return len(self.value)
 
     def take(self, rows: Array) -> Points:
-        return Points(self.position[rows], self.value[rows], self.weight[rows], self.family[rows], self.worth)
+        columns = self.position, self.value, self.weight, self.family, self.log_ratio
+        position, value, weight, family, log_ratio = (column[rows] for column in columns)
+        return Points(position, value, weight, family, log_ratio, self.worth)
 
     def at_most(self, count: int, rng: np.random.Generator) -> Points:
         return self if len(self) <= count else self.take(rng.choice(len(self), count, replace=False))
@@ -47,8 +52,12 @@ class Points:
         return self.worth * effective_size(self.weight)
 
 
-def independent_points(position: Array, value: Array, weight: Array | None = None) -> Points:
-    return Points(position, value, np.ones(len(value)) if weight is None else weight, np.arange(len(value)))
+def independent_points(
+    position: Array, value: Array, weight: Array | None = None, log_ratio: Array | None = None
+) -> Points:
+    weight = np.ones(len(value)) if weight is None else weight
+    log_ratio = np.zeros(len(value)) if log_ratio is None else log_ratio
+    return Points(position, value, weight, np.arange(len(value)), log_ratio)
 
 
 def failure_points(levels: Sequence[Level]) -> Points:
@@ -57,19 +66,22 @@ def failure_points(levels: Sequence[Level]) -> Points:
     failed = last.survives
     weight = np.full(np.count_nonzero(failed), product_probability(levels).value / np.count_nonzero(failed))
     worth = _WORTH_OF_A_CHAIN_DRAW if levels[1:] else 1
-    return Points(last.position[failed], last.value[failed], weight, last.family[failed], worth)
+    return Points(last.position[failed], last.value[failed], weight, last.family[failed], 0 * weight, worth)
 
 
 def early_points(levels: Sequence[Level], rng: np.random.Generator) -> Points:
     """Draws of the first levels, which have not yet settled on a region."""
-    parts = [independent_points(each.position.reshape(each.value.size, -1), each.value.ravel()) for each in levels[:3]]
-    return join([part.at_most(1500, rng) for part in parts])
+    return join([level_points([level]).at_most(1500, rng) for level in levels[:3]])
+
+
+def level_points(levels: Sequence[Level]) -> Points:
+    return join([independent_points(each.position.reshape(each.value.size, -1), each.value.ravel()) for each in levels])
 
 
 def join(parts: Sequence[Points]) -> Points:
     """All the rows, taken as independent."""
-    position, value, weight = zip(*((part.position, part.value, part.weight) for part in parts), strict=True)
-    return independent_points(np.vstack(position), np.concatenate(value), np.concatenate(weight))
+    names = "position", "value", "weight", "log_ratio"
+    return independent_points(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
 
 def resample(weight: Array, count: int, rng: np.random.Generator) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_subset.estimation.budget import OutOfBudget
+from pymc_subset.estimation.budget import OUT_OF_REACH, OutOfBudget
 from pymc_subset.estimation.diagnosis import lag_warnings
 from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages
 from pymc_subset.estimation.levels import Level, Start, climb
@@ -98,6 +98,8 @@ class Pool:
             draws = min(draws, int(0.98 * self.event.budget.left() / self._calls_a_draw) // 20 * 20)
             if floor > 0.9 * target_cov**2 and own < floor / 4:
                 obstacle = Status.SHARED_START
+            elif self.cost(target_cov) > OUT_OF_REACH and not self.event.budget.is_limited:
+                return replace(self._conclude(Status.OUT_OF_REACH), needed_calls=self.cost(target_cov))
             elif total > _PATIENCE * _VARIANCE_A_LEVEL * len(self.thresholds) / target_cov**2:
                 obstacle = Status.POOR_MIXING
             elif draws < _LEAST_DRAWS or self.add_run(draws) is None:

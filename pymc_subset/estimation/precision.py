@@ -1,4 +1,8 @@
-"""A failure probability to a given precision. The stages are levels, search, importance sampling and pooling."""
+"""A failure probability to a given precision.
+
+The stages are the levels, a search for what they missed, and importance sampling. A posterior is first put in standard
+coordinates: whitened if its evidence can be measured, and ranked otherwise. Pooled runs are the last resort.
+"""
 
 from __future__ import annotations
 
@@ -6,18 +10,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_subset.estimation.budget import LearningBudget, OutOfBudget
+from pymc_subset.estimation.budget import OutOfBudget
 from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages, as_part
-from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
-from pymc_subset.estimation.importance.measurement import Checks, learn_and_measure
-from pymc_subset.estimation.importance.pilots import LEAST_EFFECTIVE
-from pymc_subset.estimation.importance.verdict import excess, importance_estimate, misses_a_region, with_missed_region
-from pymc_subset.estimation.lookout import Lookout
+from pymc_subset.estimation.importance.sampler import ImportanceSampler
+from pymc_subset.estimation.importance.verdict import excess, with_missed_region
+from pymc_subset.estimation.levels import Start
 from pymc_subset.estimation.points import Points, early_points, failure_points
 from pymc_subset.estimation.pooling import Pool
-from pymc_subset.estimation.proposals.subspace import FULL_RANK
-from pymc_subset.estimation.search.exploration import USUAL_TARGET, Search
-from pymc_subset.estimation.search.regions import FailureRegions
+from pymc_subset.estimation.posterior.far_modes import checked_for_far_modes, failures_in, unvisited
+from pymc_subset.estimation.posterior.modes import has_several
+from pymc_subset.estimation.posterior.ranked import RankedSpace
+from pymc_subset.estimation.posterior.reaction import confirmed_regions, reaction_coordinates
+from pymc_subset.estimation.posterior.umbrella import UmbrellaSampler
+from pymc_subset.estimation.posterior.whitened import WhitenedSpace, whitened_space
+from pymc_subset.estimation.spaces import StandardSpace
+from pymc_subset.estimation.starts.mcmc import divergence_warnings
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.subset import SubsetSettings, run_subset
 
@@ -25,12 +32,23 @@ from pymc_subset.estimation.subset import SubsetSettings, run_subset
 _LEAST_CALLS = 300
 # From this probability up, plain Monte Carlo reaches 5% in the calls that a search would take.
 _COMMON = 0.05
-# Pooling may be needed after all, so learning gets a share of its cost, but at least the calls below. In few
-# dimensions pooling is rarely needed, and learning may take longer.
-_LEARNING_SHARE = 0.1
-_LEARNING_IN_FEW_DIMS, _LEARNING_IN_MANY_DIMS = 16_000, 6000
-# Importance sampling may take this share of pooling's calls, or the second if the levels are seen to be too low.
-_SHARE_OF_POOLING, _SHARE_OF_LOW_POOLING = 0.7, 3
+# Each time that the umbrella's draws turn out too few, they are made more and the importance sample is drawn anew.
+_UMBRELLA_ROUNDS = 4
+# A reaction coordinate is tried on draws good for this c.o.v., and taken if the weights' relative variance is lower.
+_ROUGH_COV, _GOOD_COORDINATE = 0.3, 12
+# What a missed mode may add to a plain run, whose own c.o.v. is about this.
+_PLAIN_TOLERANCE = 0.3
+
+
+def estimate_probability(
+    event: RareEvent, settings: SubsetSettings, target_cov: float | None, rng: np.random.Generator
+) -> Stages[Estimate]:
+    """One plain run, or an answer to ``target_cov``."""
+    if target_cov is not None:
+        return (yield from run_to_precision(event, settings, target_cov, rng))
+    estimate = yield from run_subset(event, settings, rng)
+    yield Progress(1.0, "checking other modes", lambda: estimate)
+    return checked_for_far_modes(estimate, replace(event, threshold=estimate.threshold), _PLAIN_TOLERANCE, rng)
 
 
 def run_to_precision(
@@ -41,100 +59,147 @@ def run_to_precision(
     Raises :class:`OutOfBudget` only if not even level 0 can be paid for.
     """
     budget = event.budget
+    yield Progress(0.0, "level 0")
     start = settings.first_start(event, rng)
     before = budget.spent()
-    first = yield from as_part(run_subset(event, settings, rng, start), 0.0, 0.4)
+    # These levels only show the way, so they need not keep up with a posterior's tail.
+    first = yield from as_part(run_subset(event, replace(settings, most_moves=1), rng, start), 0.0, 0.4)
     event, settings = replace(event, threshold=first.threshold), replace(settings, down_to=None)
     if not np.isfinite(first.threshold) or (not first.converged and budget.left() < _LEAST_CALLS):
         return first
     yield Progress(0.4, "searching for other failure regions", lambda: first)
     pool = None if first.probability.misses else Pool(event, settings, first, start, budget.spent() - before, rng)
-    return (yield from as_part(_refine(event, first, pool, target_cov, rng), 0.4, 1.0))
-
-
-def _refine(
-    event: RareEvent, first: Estimate, pool: Pool | None, target_cov: float, rng: np.random.Generator
-) -> Stages[Estimate]:
     is_common = first.converged and len(first.runs[0]) == 1 and first.probability.value >= _COMMON
-    if pool is not None and (is_common or event.budget.left() < _LEAST_CALLS):
-        return (yield from pool.finish(target_cov))
+    if pool is None or not (is_common or budget.left() < _LEAST_CALLS):
+        try:
+            return (yield from as_part(_sample(event, settings, start, first, pool, target_cov, rng), 0.4, 1.0))
+        except OutOfBudget:
+            if pool is None:
+                return first
+    pooled = yield from as_part(pool.finish(target_cov), 0.4, 1.0)
+    return checked_for_far_modes(pooled, event, target_cov, rng)
+
+
+def _sample(
+    event: RareEvent,
+    settings: SubsetSettings,
+    start: Start,
+    first: Estimate,
+    pool: Pool | None,
+    target_cov: float,
+    rng: np.random.Generator,
+) -> Stages[Estimate]:
+    """Search, and measure in the first space whose weights can be trusted."""
+    space = StandardSpace(event)
+    far = unvisited(event.target, event.modes, start.rows)
+    in_far_modes = failures_in(event, far, 0.0 if pool is None else first.probability.value, rng)
+    # Chains in windows need a gradient, and cannot cross to another mode.
+    has_umbrella = event.target.density_gradient is not None and not has_several(event.modes)
+    has_umbrella &= in_far_modes.weight.sum() <= target_cov * first.probability.value / 3
     if not event.target.is_standard_normal:
-        return first if pool is None else (yield from _pool_alone(pool, target_cov))
-    try:
-        return (yield from _search_and_measure(event, first, pool, target_cov, rng))
-    except OutOfBudget:
-        return first if pool is None else (yield from pool.finish(target_cov))
-
-
-def _search_and_measure(
-    event: RareEvent, first: Estimate, pool: Pool | None, target_cov: float, rng: np.random.Generator
-) -> Stages[Estimate]:
-    cov = min(target_cov, USUAL_TARGET)
-    pooling_cost = 1000 / cov**2 if pool is None else pool.cost(cov)
-    least = _LEARNING_IN_FEW_DIMS if event.target.dim <= FULL_RANK else _LEARNING_IN_MANY_DIMS
-    regions = FailureRegions(event, LearningBudget(event.budget, max(_LEARNING_SHARE * pooling_cost, least)), rng)
-    known = None if pool is None else failure_points(first.runs[0])
-    if known is not None:
-        regions.add(known, first.probability.value)
-    has_searched = Search(regions, cov, early_points(first.runs[0], rng)).run()
-    if regions.is_empty:
+        yield Progress(0.0, "measuring the evidence")
+        space = whitened_space(event, start.rows, settings.whitening, target_cov, has_umbrella, rng)
+    yield Progress(0.0, "searching for other failure regions")
+    sampler = ImportanceSampler(space, first, pool, target_cov, rng, start.warnings)
+    if pool is not None:
+        sampler.add_known(failure_points(first.runs[0]))
+    sampler.search(early_points(first.runs[0], rng), in_far_modes)
+    if sampler.regions.is_empty:
         return first.stopped_by(Status.NOTHING_FOUND)
-    proposal = AdaptiveProposal(regions)
 
-    def failures_to_reach() -> Points | None:
-        """A fit in many directions may have memorised the failures that it was made from, so it meets new ones."""
-        nonlocal known
-        if pool is not None and not regions.is_simple and event.budget.left() > 4 * pool.run_cost:
-            levels = pool.add_run(pool.settings.draws)
-            known = known if levels is None or levels[-1].probability == 0 else failure_points(levels)
-        return known
-
-    def most_draws() -> float:
-        best = proposal.best_sample()
-        are_low = pool is None or (best is not None and excess(best.probability(), pool.probability()) > 1)
-        return pooling_cost * (_SHARE_OF_LOW_POOLING if are_low else _SHARE_OF_POOLING)
-
-    doubt = yield from learn_and_measure(proposal, Checks(failures_to_reach, most_draws), target_cov)
-    estimate = yield from _conclude(proposal, doubt, first, pool, target_cov)
-    if not regions.learning.is_cut or (has_searched and estimate.converged) or Status.MAX_EVALS in estimate.obstacles:
-        return estimate
-    return estimate.stopped_by(Status.MAX_EVALS_IN_LEARNING if has_searched else Status.MAX_EVALS_IN_SEARCH)
+    doubt = (yield from sampler.measure()) if space.is_normalised else Status.NO_EVIDENCE
+    if sampler.is_final(doubt):
+        return sampler.estimate(doubt)
+    if isinstance(space, WhitenedSpace) and has_umbrella:
+        ranked = yield from _by_umbrella(event, space, start, sampler, settings.chains)
+        if isinstance(ranked, Estimate):
+            return ranked
+        doubt = ranked
+    assert doubt is not None
+    estimate = yield from _by_pooling(sampler, doubt)
+    return sampler.with_budget_note(checked_for_far_modes(estimate, event, target_cov, rng))
 
 
-def _conclude(
-    proposal: AdaptiveProposal, doubt: Status | None, first: Estimate, pool: Pool | None, target_cov: float
-) -> Stages[Estimate]:
-    """The importance estimate, or that of pooled runs if there is a ``doubt`` about it."""
-    best = proposal.samples[-1] if doubt is None else proposal.best_sample()
+def _by_umbrella(
+    event: RareEvent, space: WhitenedSpace, start: Start, searched: ImportanceSampler, chains: int
+) -> Stages[Estimate | Status]:
+    """Measure on the ranks of umbrella draws, towards the regions that were found. Or say why not."""
+    target, first, target_cov, rng = event.target, searched.first, searched.target_cov, searched.regions.rng
+    regions = [space.restored(region.draws) for region in searched.regions.found]
+    if not regions:
+        return Status.NOT_MEASURED
+    yield Progress(0.1, "umbrella sampling of the posterior's tail")
+    if not space.is_normalised:
+        regions[1:] = confirmed_regions(event, space.whitening, regions, chains, rng)
+    rows = start.rows[np.linspace(0, len(start.rows) - 1, chains).astype(int)][:, target.informed_columns]
+    failures = replace(regions[0], weight=regions[0].weight / regions[0].weight.sum() * searched.regions.mass)
+    trials = []
+    for coordinate in reaction_coordinates(event, space.whitening, regions, first.runs[0], rng):
+        umbrella = UmbrellaSampler(target.informed_alone(), coordinate, rows, space.informed_metric(), rng)
+        ranked = RankedSpace(event, umbrella, space.whitening)
+        # A rough cover is enough to try the coordinate, and to learn where on it the failures really lie.
+        if not ranked.cover(failures, _ROUGH_COV):
+            continue
+        sampler = ImportanceSampler(ranked, first, searched.pool, target_cov, rng, start.warnings)
+        sampler.add_known(failures)
+        for region in regions[1:]:
+            sampler.regions.add(ranked.points(region))
+        sampler.has_searched = searched.has_searched
+        if (yield from sampler.learn(pilots=2)):
+            trials.append((sampler.proposal.recalled_variance(), sampler, ranked))
+            if trials[-1][0] < _GOOD_COORDINATE:
+                break
+    if not trials:
+        return Status.SLOW_CHAINS
+    _, sampler, ranked = min(trials, key=lambda trial: trial[0])
+    return (yield from _refine_umbrella(sampler, ranked, failures))
 
-    def measured() -> Estimate:
-        assert best is not None
-        estimate = importance_estimate(best, proposal, first, first.probability if pool is None else pool.probability())
-        return estimate if doubt is None else estimate.stopped_by(doubt)
 
-    if doubt is None or (doubt is Status.MAX_EVALS and best is not None and best.effective_size >= LEAST_EFFECTIVE):
-        return measured()
+def _refine_umbrella(sampler: ImportanceSampler, ranked: RankedSpace, failures: Points) -> Stages[Estimate | Status]:
+    target_cov, umbrella, growth = sampler.target_cov, ranked.sampler, 1.0
+    for _ in range(_UMBRELLA_ROUNDS):
+        yield Progress(0.3, "umbrella sampling of the posterior's tail")
+        failures = sampler.failures_so_far() or failures
+        is_covered = ranked.cover(failures, target_cov, growth)
+        doubt = yield from sampler.measure(afresh=True)
+        if not sampler.is_final(doubt):
+            return doubt or Status.SLOW_CHAINS
+        estimate = sampler.estimate(doubt)
+        estimate = replace(estimate, warnings=(*estimate.warnings, *divergence_warnings(umbrella.divergent_share)))
+        if doubt is not None or (is_covered and estimate.probability.cov <= target_cov):
+            return estimate
+        if not is_covered:
+            break
+        of_draws = estimate.probability.cov**2 - ranked.sample_cov(target_cov) ** 2
+        growth = float(np.clip(1.3 * of_draws / (target_cov**2 - ranked.sample_cov(target_cov) ** 2), 1.5, 5))
+    return estimate.stopped_by(Status.SLOW_CHAINS)
+
+
+def _by_pooling(sampler: ImportanceSampler, doubt: Status) -> Stages[Estimate]:
+    """Pooled runs, checked against what the search and the importance draws did find."""
+    pool, target_cov = sampler.pool, sampler.target_cov
     if pool is None:
-        if best is None:
-            return first.stopped_by(Status.NOT_MEASURED)
-        return measured().stopped_by(Status.NO_LEVELS_TO_COMPARE)
+        if sampler.best is None:
+            return sampler.first.stopped_by(Status.NOT_MEASURED)
+        return sampler.estimate(doubt).stopped_by(Status.NO_LEVELS_TO_COMPARE)
+    found = sampler.rough_failures()
     pooled = replace((yield from pool.finish(target_cov)), abandoned=doubt)
-    if best is None or not misses_a_region(pooled, best, proposal, target_cov):
+    if found is None:
+        return pooled
+    share = sampler.regions.missed_share(found, sampler.space.standardise(pooled.failure_position))
+    if (best := sampler.best) is None:
+        if share < target_cov:
+            return pooled
+        return with_missed_region(
+            pooled,
+            f"A wider search found failures that the levels miss, so pf is too low: they hold roughly {share:.0%} of "
+            "the whole probability.",
+        )
+    pf = pooled.probability.value
+    if best.value * share <= target_cov * pf and excess(best.probability(), pooled.probability) <= 1:
         return pooled
     return with_missed_region(
-        measured() if best.value > pooled.probability.value else pooled,
-        f"The levels give pf = {pooled.probability.value:.3g} but miss failures that the search found, and importance "
-        f"sampling gives {best.value:.3g} but could not be made reliable. pf may be higher than both.",
-    )
-
-
-def _pool_alone(pool: Pool, target_cov: float) -> Stages[Estimate]:
-    lookout = Lookout(pool.event, pool.first, pool.cost(USUAL_TARGET) / 10, pool.rng)
-    estimate = replace((yield from pool.finish(target_cov)), abandoned=Status.NO_STANDARD_SPACE)
-    if (missed := lookout.missed_share(estimate.failure_position)) < target_cov:
-        return estimate
-    return with_missed_region(
-        estimate,
-        f"A wider search found failures that the levels miss, so pf is too low: they hold roughly {missed:.0%} of "
-        "the whole probability.",
+        sampler.estimate(doubt) if best.value > pf else pooled,
+        f"The levels give pf = {pf:.3g} but miss failures that the search found, and importance sampling gives "
+        f"{best.value:.3g} but could not be made reliable. pf may be higher than both.",
     )

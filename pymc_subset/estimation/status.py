@@ -10,8 +10,11 @@ class Status(Enum):
     MAX_EVALS = auto()
     MAX_EVALS_IN_SEARCH = auto()
     MAX_EVALS_IN_LEARNING = auto()
+    MAX_SECONDS = auto()
+    OUT_OF_REACH = auto()
     MAX_LEVELS = auto()
     OUT_OF_MEMORY = auto()
+    INTERRUPTED = auto()
     EXCEPTION = auto()
     # The levels, and pooled runs of them.
     FLAT = auto()
@@ -27,4 +30,5 @@ class Status(Enum):
     UNEVEN_WEIGHTS = auto()
     UNCOVERED_FAILURES = auto()
     NO_LEVELS_TO_COMPARE = auto()
-    NO_STANDARD_SPACE = auto()
+    NO_EVIDENCE = auto()
+    SLOW_CHAINS = auto()

@@ -14,11 +14,17 @@ from pymc_subset.estimation.budget import OutOfBudget
 from pymc_subset.estimation.diagnosis import FEW_FAMILIES, lag_warnings, mixing_warnings, surviving_families
 from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages
 from pymc_subset.estimation.levels import Level, Start, climb
+from pymc_subset.estimation.starts.chains import MOST_CHAINS
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.variance import Probability, product_probability
 from pymc_subset.kernels.repeating import RepeatingMover
 from pymc_subset.kernels.settings import Kernel
 from pymc_subset.kernels.target import Array, Mover, Target
+from pymc_subset.kernels.whitening import WhitenedMover, Whitening
+
+
+def _no_start(count: int, rng: np.random.Generator) -> Start:
+    raise AssertionError("Where level 0 comes from has not been chosen yet.")
 
 
 @dataclass(frozen=True)
@@ -33,22 +39,37 @@ class SubsetSettings:
         If set, the levels run down to this probability and the event's threshold is unused.
     most_moves
         How many moves a draw may take where the chains mix slowly.
+    whitening
+        If given, the chains move in its coordinates: by exact rotation if ``rotates``.
+    chains
+        How many chains may run on the whole density at once.
     """
 
     kernel: Kernel
-    draw_start: Callable[[int, np.random.Generator], Start]
+    draw_start: Callable[[int, np.random.Generator], Start] = _no_start
     draws: int = 1000
     p0: float = 0.1
     max_levels: int = 30
     down_to: float | None = None
     most_moves: int = 1
+    whitening: Whitening | None = None
+    rotates: bool = False
+    chains: int = MOST_CHAINS
 
     def first_start(self, event: RareEvent, rng: np.random.Generator) -> Start:
         """Level 0 of the first run, with fewer draws if the budget cannot pay for them all."""
         return self.draw_start(min(self.draws, max(event.budget.left(), 2)), rng)
 
     def mover(self, target: Target, start: Start) -> Mover:
-        mover = self.kernel._mover(target, start.rows if start.population is None else start.population)
+        population = start.rows if start.population is None else start.population
+        if self.whitening is None:
+            mover = self.kernel._mover(target, population)
+        else:
+            white = self.whitening.whitened(target)
+            white = replace(white.without_gradient(), normal_prior=True) if self.rotates else white
+            # A fit to the chains' own draws would add their noise to the whitening.
+            normals = np.random.default_rng(0).standard_normal((min(len(population), 1000), target.dim))
+            mover = WhitenedMover(self.kernel._mover(white, normals), self.whitening)
         return mover if self.most_moves == 1 else RepeatingMover(mover, target, self.most_moves)
 
 

@@ -41,6 +41,12 @@ class Probability:
         return (0.0, high * (1 - tail ** (1 / self.misses))) if self.misses else (low, high)
 
 
+def with_error(probability: Probability, cov: float, dof: float) -> Probability:
+    """The estimate with one more, independent, relative error. The degrees of freedom are Satterthwaite's."""
+    total = math.hypot(probability.cov, cov)
+    return Probability(probability.value, total, total**4 / (probability.cov**4 / probability.dof + cov**4 / dof))
+
+
 def family_errors(levels: Sequence[Level]) -> Array:
     """Each level-0 family's part in the relative error of the estimate.
 

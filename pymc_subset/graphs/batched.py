@@ -23,7 +23,6 @@ from pymc_subset.graphs.rewrites import plain, untraced
 from pymc_subset.graphs.shapes import substitute
 from pymc_subset.graphs.translation import Rewrite, Translator
 from pymc_subset.kernels.target import Array
-from pymc_subset.simulators import wrap_black_boxes
 
 Data = Mapping[Variable, Array]
 """The values of a model's shared variables at one moment."""
@@ -53,7 +52,7 @@ class Batched:
         compile_kwargs: Mapping[str, Any] | None = None,
         *,
         runs: int = _USUAL_RUNS,
-        wrap: Rewrite = wrap_black_boxes,
+        wrap: Rewrite = list,
     ) -> None:
         self._inputs, self._runs, self._wrap = list(inputs), runs, wrap
         self.fallback: str | None = None

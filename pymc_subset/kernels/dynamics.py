@@ -111,7 +111,10 @@ class Leapfrog:
         position = state.position
         momentum = state.momentum + 0.5 * step_size * metric.force(state.gradient)
         for left in range(steps, 0, -1):
-            position = position + step_size * metric.velocity(momentum)
+            shift = step_size * metric.velocity(momentum)
+            if self.target.discrete is not None:
+                shift[:, self.target.discrete] = 0
+            position = position + shift
             log_density, gradient = evaluate(position)
             momentum += (step_size if left > 1 else 0.5 * step_size) * metric.force(gradient)
         return State(position, None, momentum, log_density, gradient)

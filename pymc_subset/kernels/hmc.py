@@ -27,7 +27,8 @@ class Schedule:
 
     ``window`` is the range of acceptance rates that leaves the time alone, and ``min_steps`` the resolution
     that the wall needs. A share ``fine_flights`` of the leapfrog's flights take steps a third as long, which
-    lets chains into and out of tails that are too stiff for the usual ones.
+    lets chains into and out of tails that are too stiff for the usual ones. The step size and the period are
+    tuned on ``pilot_chains`` trial flights, and the step size to an ``acceptance`` of the energy test.
     """
 
     window: tuple[float, float]
@@ -37,6 +38,8 @@ class Schedule:
     step_size: float | None = None
     persistence: float = 0.0
     fine_flights: float = 0.0
+    pilot_chains: int = _PILOT_CHAINS
+    acceptance: float = tuning.ENERGY_ACCEPTANCE
 
 
 class HamiltonianMover:
@@ -73,7 +76,7 @@ class HamiltonianMover:
         if self._follower is not None and (metric := self._follower.refit(position, rng)) is not None:
             self._take_metric(metric)
         if isinstance(self.dynamics, Leapfrog):
-            pilot = state.take(np.linspace(0, len(state) - 1, _PILOT_CHAINS).astype(int))
+            pilot = state.take(np.linspace(0, len(state) - 1, self.schedule.pilot_chains).astype(int))
             with np.errstate(all="ignore"):
                 self._tune_leapfrog(self.dynamics, pilot, rng)
         return state
@@ -90,7 +93,7 @@ class HamiltonianMover:
 
     def _tune_leapfrog(self, leapfrog: Leapfrog, pilot: State, rng: np.random.Generator) -> None:
         if self.schedule.step_size is None:
-            self.step_size = tuning.find_step_size(leapfrog, pilot, self.step_size, rng)
+            self.step_size = tuning.find_step_size(leapfrog, pilot, self.step_size, self.schedule.acceptance, rng)
         if self._time_is_given and not self.schedule.adapt_time:
             return
         period = tuning.mean_period(leapfrog, pilot, self.step_size, rng)
@@ -155,7 +158,7 @@ class HamiltonianMover:
 
     def _adapt_step_size(self, stats: Stats) -> int:
         """Returns the moves left to the time's dial: also those that met a jump, which no step size avoids."""
-        error = stats["energy_error"]
+        error, wanted = stats["energy_error"], self.schedule.acceptance
         blocked = np.isinf(error) & ~stats["diverging"]
         # What error is left after many steps is probably due to jumps too.
         is_fine = self.target.has_jumps or stats["n_steps"] > _FINE_STEPS
@@ -165,11 +168,11 @@ class HamiltonianMover:
             else:
                 # Counted so, blocked moves shrink the steps for good only when they are more than half of all.
                 kept = tuning.metropolis_probability(error[~blocked]).sum()
-                kept += (2 * tuning.ENERGY_ACCEPTANCE - 1) * blocked.sum()
+                kept += (2 * wanted - 1) * blocked.sum()
             rate = self._energy_rate.add(kept, len(error))
             # Steps that a short flight made much smaller than they could be are no reason to grow them.
-            if rate is not None and (rate < tuning.ENERGY_ACCEPTANCE or stats["step_size"] > self.step_size / 2):
-                self.step_size = tuning.next_step_size(self.step_size, rate)
+            if rate is not None and (rate < wanted or stats["step_size"] > self.step_size / 2):
+                self.step_size = tuning.next_step_size(self.step_size, rate, wanted)
         return len(error) if is_fine else int(np.count_nonzero(stats["energy_accepted"] | blocked))
 
     def _adapt_mass(self, stats: Stats, fitted: Metric) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,8 @@ from pymc_subset.kernels.target import Array, Target
 
 FEW_COORDINATES = 8
 """The most whose covariance a level's seeds can tell."""
+# The fit's cost grows with the cube of the draws, where there are more coordinates than that.
+_FISHER_DRAWS = 400
 
 
 @dataclass(frozen=True)
@@ -47,13 +50,101 @@ class Metric:
         return rows
 
 
+@dataclass(frozen=True, kw_only=True)
+class LowRankMetric(Metric):
+    """The factor ``diag(spread) @ (I + basis @ diag(stretch - 1) @ basis.T)``, for leapfrog and for whitening.
+
+    The columns of ``basis`` are orthonormal and may be few, which keeps thousands of coordinates cheap.
+    """
+
+    block: Array
+    spread: Array
+    basis: Array
+    stretch: Array
+
+    @classmethod
+    def of_covariance(cls, block: Array, covariance: Array) -> LowRankMetric:
+        spread = np.sqrt(np.diag(covariance))
+        variance, basis = np.linalg.eigh(covariance / np.outer(spread, spread))
+        return cls(block=block, spread=spread, basis=basis, stretch=np.sqrt(np.maximum(variance, 1e-15)))
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self.spread).sum() + np.log(self.stretch).sum())
+
+    def velocity(self, momentum: Array) -> Array:
+        return self._on_block(momentum, lambda part: self._stretched(part, self.stretch) * self.spread)
+
+    def force(self, gradient: Array) -> Array:
+        return self._on_block(gradient, lambda part: self._stretched(part * self.spread, self.stretch))
+
+    def momentum(self, velocity: Array) -> Array:
+        """The inverse of `velocity`."""
+        return self._on_block(velocity, lambda part: self._stretched(part / self.spread, 1 / self.stretch))
+
+    def gradient(self, force: Array) -> Array:
+        """The inverse of `force`."""
+        return self._on_block(force, lambda part: self._stretched(part, 1 / self.stretch) / self.spread)
+
+    def _stretched(self, part: Array, stretch: Array) -> Array:
+        return part + (part @ self.basis * (stretch - 1)) @ self.basis.T if len(stretch) else part
+
+    def _on_block(self, rows: Array, function: Callable[[Array], Array]) -> Array:
+        if len(self.block) == rows.shape[1]:
+            return function(rows)
+        rows = rows.copy()
+        rows[:, self.block] = function(rows[:, self.block])
+        return rows
+
+
+def fisher_metric(position: Array, gradient: Array, block: Array) -> LowRankMetric:
+    """The metric under which draws and the log-density's gradients at them have the same covariance.
+
+    It minimises the Fisher divergence from a standard normal (as nutpie's low-rank
+    adaptation does). A normal density's covariance comes out right in every direction that the draws span, however few
+    and however related they are. Columns without a gradient are only scaled.
+    """
+    rows = np.isfinite(gradient).all(axis=1)
+    x, g = (each[rows][:, block] if rows.sum() > 2 else each[:, block] for each in (position, np.nan_to_num(gradient)))
+    spread, pull = robust_spread(x), np.subtract(*np.quantile(g, [0.9, 0.1], axis=0)) / 2.563
+    is_smooth = pull > 0
+    spread[is_smooth] = np.sqrt(spread[is_smooth] / pull[is_smooth])
+    step = -(-len(x) // _FISHER_DRAWS)
+    x, g = (_tamed(each[::step][:, is_smooth]) for each in (x / spread, g * spread))
+    span = np.linalg.qr(np.vstack([x, g]).T)[0]
+    # Where the draws are too few to span all directions, the ridge leaves the rest as they are.
+    ridge = (1e-6 if len(x) > 3 * x.shape[1] else 1e-2) * np.eye(span.shape[1])
+    of_x, of_g = ((each @ span).T @ (each @ span) / len(each) + ridge for each in (x, g))
+    inverse_root = _power(of_g, -0.5)
+    root = inverse_root @ of_g
+    variance, axes = np.linalg.eigh(inverse_root @ _power(root @ of_x @ root, 0.5) @ inverse_root)
+    # With few draws for the coordinates, chance alone stretches some directions.
+    kept = np.abs(np.log(np.maximum(variance, 1e-12))) > min(2 * x.shape[1] / len(x), 1.0)
+    basis = np.zeros((len(block), np.count_nonzero(kept)))
+    basis[is_smooth] = span @ axes[:, kept]
+    return LowRankMetric(block=block, spread=spread, basis=basis, stretch=np.sqrt(np.maximum(variance[kept], 1e-12)))
+
+
+def _tamed(rows: Array) -> Array:
+    """Centred rows, of which none is more than three times as long as is usual, so that none sets a direction."""
+    rows = rows - np.median(rows, axis=0)
+    length = np.linalg.norm(rows, axis=1, keepdims=True)
+    rows *= np.minimum(3 * np.quantile(length, 0.75) / np.maximum(length, 1e-300), 1)
+    return rows - rows.mean(axis=0)
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-14) ** exponent @ vectors.T
+
+
 def choose_metric(target: Target, population: Array, mass_matrix: str | Array = "auto") -> Metric:
     """The metric that the user set, or one fitted to draws from the target."""
     if not isinstance(mass_matrix, str):
         return _from_mass_matrix(mass_matrix, target)
     if target.is_standard_normal:
         return Metric()
-    return fit_metric(population, target.informed_columns, mass_matrix, target.normal_prior)
+    return fit_metric(population, target.continuous_columns, mass_matrix, target.normal_prior)
 
 
 def robust_spread(draws: Array) -> Array:
@@ -69,7 +160,7 @@ class MetricFollower:
     def __init__(self, target: Target, population: Array, kind: str) -> None:
         self._kind, self._normal_prior = kind, target.normal_prior and target.density_gradient is None
         takes_all = target.density_gradient is not None and target.dim <= FEW_COORDINATES
-        self._block = np.arange(target.dim) if takes_all else target.informed_columns
+        self._block = np.arange(target.dim) if takes_all and target.discrete is None else target.continuous_columns
         self._shape = population[:: max(1, len(population) // 1000)]
 
     def refit(self, seeds: Array, rng: np.random.Generator) -> Metric | None:

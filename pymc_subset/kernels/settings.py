@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pymc_subset.kernels.baselines import ConditionalSampler, UniformWalk
+from pymc_subset.kernels.gibbs import MetropolisWithinGibbs
 from pymc_subset.kernels.hmc import HamiltonianMover, Schedule
 from pymc_subset.kernels.metric import Metric, MetricFollower, choose_metric
 from pymc_subset.kernels.target import Array, Mover, Target
@@ -27,6 +28,11 @@ class Kernel(ABC):
 
     def _check(self, target: Target) -> None:  # noqa: B027 - most kernels suit every target
         """Refuse the settings that could have no effect on this target."""
+
+    @property
+    def _fits_its_scales(self) -> bool:
+        """Whether no setting refers to the units of the coordinates, so that they may be whitened."""
+        return True
 
     @abstractmethod
     def _mover(self, target: Target, population: Array) -> Mover:
@@ -95,16 +101,21 @@ class _Hamiltonian(Kernel):
         if self.mass_matrix != "auto" and target.is_standard_normal:
             raise ValueError("mass_matrix has no effect in standard normal space. Leave it out, or pass space='model'.")
 
+    @property
+    def _fits_its_scales(self) -> bool:
+        return self.step_size is None and self.mass_matrix == "auto"
+
     def _assemble(
         self, target: Target, population: Array, wall: Wall, window: tuple[float, float], min_steps: int
-    ) -> HamiltonianMover:
+    ) -> Mover:
         mass = self.mass_matrix if isinstance(self.mass_matrix, str) else np.array(self.mass_matrix)
         schedule = Schedule(window, min_steps, self.trajectory_time, self.adapt, self.step_size, self.persistence)
         is_free = isinstance(mass, str) and self.adapt and self.step_size is None and not target.is_standard_normal
         # A metric that follows the levels makes longer flights, which would add to the bias of the printed bounce.
         is_exact = not isinstance(wall, Bounce) or wall.reversible
         follower = MetricFollower(target, population, self.mass_matrix) if is_free and is_exact else None
-        return HamiltonianMover(target, choose_metric(target, population, mass), wall, schedule, follower)
+        mover = HamiltonianMover(target, choose_metric(target, population, mass), wall, schedule, follower)
+        return mover if target.discrete is None else MetropolisWithinGibbs(mover, target, population)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -128,7 +139,7 @@ class RSHMC(_Hamiltonian):
         unconstrained values, in the order of ``model.free_RVs``. A good one is near the inverse of their covariance.
     """
 
-    def _mover(self, target: Target, population: Array) -> HamiltonianMover:
+    def _mover(self, target: Target, population: Array) -> Mover:
         return self._assemble(target, population, Reject(), (0.3, 0.5), 1)
 
 
@@ -167,7 +178,7 @@ class BBHMC(_Hamiltonian):
         if self.hit == "newton" and target.limit_gradient is None:
             raise ValueError("hit='newton' needs the limit state's gradient, and it has none; use hit='secant'.")
 
-    def _mover(self, target: Target, population: Array) -> HamiltonianMover:
+    def _mover(self, target: Target, population: Array) -> Mover:
         if self.hit in ("auto", "analytic") and _is_flat(target):
             assert target.limit_gradient is not None
             if (gradient := target.limit_gradient(population[:1])[0]).any():
@@ -203,7 +214,12 @@ class CWMH(Kernel):
         if self.width is not None:
             check_number("width", self.width)
 
+    @property
+    def _fits_its_scales(self) -> bool:
+        return self.width is None
+
     def _mover(self, target: Target, population: Array) -> Mover:
+        target = target.without_gradient()
         if self.width is not None or target.is_standard_normal:
             return UniformWalk(target, Metric(), self.width or 2.0, adapts=False)
         return UniformWalk(target, choose_metric(target, population), 4 / math.sqrt(target.dim), adapts=True)

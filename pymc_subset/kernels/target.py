@@ -36,6 +36,8 @@ class Target:
         Whether the density of the informed coordinates is a standard normal times a likelihood.
     has_jumps
         Whether the density is known to jump, as it does between the values of a discrete variable.
+    discrete
+        Indices of coordinates on which the density is a step function. Leapfrog holds them still.
     """
 
     dim: int
@@ -47,6 +49,7 @@ class Target:
     informed: Array | None = None
     normal_prior: bool = False
     has_jumps: bool = False
+    discrete: Array | None = None
 
     @property
     def is_standard_normal(self) -> bool:
@@ -56,6 +59,17 @@ class Target:
     def informed_columns(self) -> Array:
         return np.arange(self.dim) if self.informed is None else self.informed
 
+    @property
+    def continuous_columns(self) -> Array:
+        """The informed columns that leapfrog moves."""
+        return self.informed_columns if self.discrete is None else np.setdiff1d(self.informed_columns, self.discrete)
+
+    def log_ratio(self, position: Array) -> Array:
+        """The log-density over the standard normal's, each without its constant."""
+        if self.log_density is None:
+            return np.zeros(len(position))
+        return self.log_density(position) + np.einsum("ij,ij->i", position, position) / 2
+
     def embed(self, part: Array) -> Array:
         """Whole rows from their informed columns, with zeros in the others."""
         whole = np.zeros((len(part), self.dim))
@@ -63,16 +77,29 @@ class Target:
         return whole
 
     def informed_alone(self) -> Target:
-        """The density of the informed coordinates, without its gradient, for moves that ignore the wall."""
-        density = self.log_density
+        """The density of the informed coordinates, for moves that ignore the wall."""
+        density, both, columns = self.log_density, self.density_gradient, self.informed_columns
         assert density is not None
+        if len(columns) == self.dim:
+            return self.without_wall()
+
+        def density_gradient(part: Array) -> tuple[Array, Array]:
+            assert both is not None
+            value, gradient = both(self.embed(part))
+            return value, gradient[:, columns]
+
         return replace(
             self.without_wall(),
-            dim=len(self.informed_columns),
+            dim=len(columns),
             log_density=lambda part: density(self.embed(part)),
-            density_gradient=None,
+            density_gradient=None if both is None else density_gradient,
             informed=None,
+            discrete=None if self.discrete is None else np.searchsorted(columns, self.discrete),
         )
+
+    def without_gradient(self) -> Target:
+        """The same density for moves that need no gradient, and that move every coordinate at once."""
+        return replace(self, density_gradient=None, discrete=None)
 
     def without_wall(self) -> Target:
         """The same density with a limit state of zero everywhere, so that moves under a bound of 0 are free."""

@@ -60,8 +60,8 @@ def metropolis_probability(energy_error: Array) -> Array:
     return np.exp(-np.maximum(energy_error, 0))
 
 
-def next_step_size(step_size: float, acceptance: float) -> float:
-    return step_size * math.exp(min(max(1.5 * (acceptance - ENERGY_ACCEPTANCE), -0.7), 0.2))
+def next_step_size(step_size: float, acceptance: float, wanted: float) -> float:
+    return step_size * math.exp(min(max(1.5 * (acceptance - wanted), -0.7), 0.2))
 
 
 def integration_error(leapfrog: Leapfrog, start: State, end: State, step_size: float, diverging: Array) -> Array:
@@ -80,7 +80,9 @@ def diverged(start: State, end: State, error: Array) -> Array:
     return (error > _DIVERGENCE) & ~(np.isinf(error) & (gain < _DIVERGENCE))
 
 
-def find_step_size(leapfrog: Leapfrog, state: State, step_size: float, rng: np.random.Generator) -> float:
+def find_step_size(
+    leapfrog: Leapfrog, state: State, step_size: float, wanted: float, rng: np.random.Generator
+) -> float:
     """Halve or double ``step_size`` to the largest at which short trial flights keep their energy."""
     state = replace(state, momentum=rng.standard_normal(state.position.shape))
     before = energy(state)
@@ -94,7 +96,7 @@ def find_step_size(leapfrog: Leapfrog, state: State, step_size: float, rng: np.r
         finite = np.isfinite(after)
         if finite.mean() < 0.5:
             return False
-        return bool(metropolis_probability(after - before)[finite].mean() >= ENERGY_ACCEPTANCE)
+        return bool(metropolis_probability(after - before)[finite].mean() >= wanted)
 
     grow = holds(step_size)
     for _ in range(4 if grow else 60):
@@ -115,6 +117,8 @@ def mean_period(leapfrog: Leapfrog, state: State, step_size: float, rng: np.rand
     count = len(state)
     ends = state.take(np.tile(np.arange(count), 2))
     momentum = rng.standard_normal(state.position.shape)
+    if leapfrog.target.discrete is not None:
+        momentum[:, leapfrog.target.discrete] = 0
     ends.momentum = np.concatenate([momentum, -momentum])
     span, peak, turn = np.zeros_like(momentum), 0.0, 1
     for step in range(1, _U_TURN_STEPS + 1):

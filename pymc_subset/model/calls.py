@@ -11,7 +11,9 @@ from pymc_subset.estimation.budget import Budget
 from pymc_subset.events import component_scales
 from pymc_subset.graphs import Batched, Data
 from pymc_subset.kernels.target import Array, Target
+from pymc_subset.model.predictors import Predictors
 from pymc_subset.model.problem import Problem
+from pymc_subset.model.screening import order_states
 from pymc_subset.model.structure import is_discrete
 from pymc_subset.simulators import Session
 
@@ -30,6 +32,8 @@ class Calls:
         self._gradient_points = self.n_invalid = self.n_invalid_likelihood = self._points = 0
         self.first_invalid: Array | None = None
         self._density_has_worked = False
+        self._order_warnings: tuple[str, ...] = ()
+        self._predictors = Predictors(problem.space, problem.limit.variables)
         self._bound: dict[Batched, Callable[..., list[Array]]] = {}
 
     def target(self, leapfrog: bool, limit_gradient: bool, bounces: bool = False) -> Target:
@@ -38,16 +42,30 @@ class Calls:
         slope = self.limit_gradient if limit_gradient and problem.limit_gradient is not None else None
         if not problem.has_density:
             return Target(space.dim, self.limit_state, slope, bounces and slope is not None and problem.is_affine)
+        leapfrog = leapfrog and problem.density_gradient is not None
+        discrete = frozenset(filter(is_discrete, space.shaped))
+        held = discrete & space.raw if leapfrog else frozenset()
         return Target(
             space.dim,
             self.limit_state,
             slope,
             log_density=self.log_density,
-            density_gradient=self.density_gradient if leapfrog and problem.density_gradient is not None else None,
+            density_gradient=self.density_gradient if leapfrog else None,
             informed=space.indices(space.shaped),
             normal_prior=not space.raw,
-            has_jumps=any(map(is_discrete, space.shaped)),
+            has_jumps=bool(discrete - held),
+            discrete=space.indices(held) if held else None,
         )
+
+    def order_states(self, draw_rows: Callable[[], Array], threshold: float, rng: np.random.Generator) -> None:
+        """Put the states of each record in the order of their effect. Call it once, before level 0 is drawn."""
+        records, left = self.problem.limit.records, self.budget.left()
+        tables, self._order_warnings = order_states(
+            records, self.space, self.data, self.limit_state, draw_rows, threshold, left, rng
+        )
+        self.data.pop(self.problem.scales, None)  # they are to come from level 0
+        self.data |= tables
+        self._bound.clear()
 
     def evaluate(self, function: Batched, position: Array) -> list[Array]:
         return self.bound(function)(*self.space.split(position))
@@ -97,17 +115,40 @@ class Calls:
         return self.space.join(self._counted(self.problem.limit_gradient, position))
 
     def log_likelihood(self, position: Array) -> Array:
+        self._count_density(position)
         return self._density(self.problem.log_likelihood, position, False)[0]
 
     def log_density(self, position: Array) -> Array:
+        self._count_density(position)
         return self._density(self.problem.log_density, position, False)[0]
 
     def density_gradient(self, position: Array) -> tuple[Array, Array]:
         assert self.problem.density_gradient is not None
+        self._count_density(position)
         return self._density(self.problem.density_gradient, position, True)
+
+    def predictors(self, position: Array) -> Array | None:
+        function = self._predictors.values
+        return None if function is None else self.evaluate(function, position)[0]
+
+    def combined_predictors(self, weights: Array) -> Callable[[Array], tuple[Array, Array]] | None:
+        if (function := self._predictors.combination) is None:
+            return None
+
+        def slope(position: Array) -> tuple[Array, Array]:
+            value, *parts = self.bound(function)(*self.space.split(position), np.tile(weights, (len(position), 1)))
+            return value, self.space.join(parts)
+
+        return slope
+
+    def _count_density(self, position: Array) -> None:
+        self.budget.require(0)
+        self.budget.n_density_evals += len(position)
 
     def _density(self, function: Batched, position: Array, with_gradient: bool) -> tuple[Array, Array]:
         """A log-density that is finite or -inf. One chain's trouble never reaches another chain."""
+        if not len(position):
+            return np.empty(0), position
         usable = None if math.isfinite(position.sum()) else np.isfinite(position).all(axis=1)
         if self.problem.support is not None:
             inside = np.isfinite(self.evaluate(self.problem.support, np.nan_to_num(position))[0])
@@ -162,7 +203,7 @@ class Calls:
 
     def warnings(self) -> tuple[str, ...]:
         if self.first_invalid is None:
-            return ()
+            return (*self.problem.warnings, *self._order_warnings, *self.session.warnings)
         parts = []
         if self.n_invalid:
             counted = "failures" if self.on_invalid == "failure" else "safe"
@@ -173,5 +214,5 @@ class Calls:
         parts.append(f"That policy changes pf. The first was at {self.describe(self.first_invalid).strip()}.")
         if self.session.failures:
             count, first = len(self.session.failures), self.session.failures[0][1]
-            parts.append(f"A solver raised an exception {count} times, first {first}")
-        return (" ".join(parts),)
+            parts.append(f"A solver crashed or raised an exception {count} times, first with {first}")
+        return (*self.problem.warnings, *self._order_warnings, *self.session.warnings, " ".join(parts))

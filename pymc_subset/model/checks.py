@@ -70,7 +70,11 @@ class _Graphs:
         """Each quantile of a distribution from elsewhere, with its variable and a function for its inputs."""
         nodes = [node for node in toposort([self._margins]) if isinstance(node.op, Quantile)]
         return [
-            (node.op, self.space.variables_in(node.inputs[0]), Batched(self.space.blocks, node.inputs))
+            (
+                node.op,
+                self.space.variables_in(node.inputs[0]),
+                Batched(self.space.blocks, node.inputs, wrap=wrap_black_boxes),
+            )
             for node in nodes
             if is_foreign(node.op.law)
         ]

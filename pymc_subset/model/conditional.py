@@ -56,6 +56,8 @@ class Conditional:
         if len(self._columns) == whole.dim:
             return whole
 
+        discrete = np.flatnonzero(np.isin(self._columns, [] if whole.discrete is None else whole.discrete))
+
         def part(function: Callable[[Array], Any] | None, cut: Callable[[Any], Any] = lambda x: x) -> Any:
             return function and (lambda position: cut(function(self._embed(position))))
 
@@ -65,7 +67,7 @@ class Conditional:
             part(whole.limit_gradient, lambda slope: slope[:, self._columns]),
             log_density=part(whole.log_density),
             density_gradient=part(whole.density_gradient, lambda both: (both[0], both[1][:, self._columns])),
-            has_jumps=any(map(is_discrete, self._own)),
+            discrete=discrete if len(discrete) else None,
         )
 
     def _embed(self, position: Array) -> Array:

@@ -12,7 +12,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_subset.estimation.levels import Start
-from pymc_subset.estimation.starts.mcmc import Walkers, decorrelate, drift
+from pymc_subset.estimation.starts.chains import Chains, decorrelate, drift, passes_stein_test
 from pymc_subset.graphs import data_in
 from pymc_subset.graphs.shapes import value_of
 from pymc_subset.kernels.target import Array, Target
@@ -23,6 +23,13 @@ from pymc_subset.model.structure import Structure, is_discrete, names
 _MAX_RHAT = 1.05
 _MIN_EFFECTIVE = 100
 _CHECKED_DRAWS = 400
+# ArviZ takes a millisecond or two for each element, so of a large variable it is given those that look worst.
+_DIAGNOSED_ELEMENTS = 10
+_BAMBI = (
+    "Bambi's draws of {} do not follow its own PyMC model. Bambi centres the predictors in that model, and then "
+    "shifts the intercept of its draws back. Build it with bmb.Model(..., center_predictors=False), so that the "
+    "draws, the model and your limit state all mean the same intercept."
+)
 
 
 def _group(draws: Any, name: str) -> xr.Dataset | None:
@@ -113,6 +120,13 @@ class Diagnosis:
     warnings: tuple[str, ...]
 
 
+def _slowest(columns: Array) -> Array:
+    """The elements whose means differ most between stretches of the chains."""
+    stretches = np.array_split(columns, 4, axis=1) if columns.shape[1] >= 4 else [columns]
+    slowness = np.concatenate([each.mean(axis=1) for each in stretches]).var(axis=0) / columns.var(axis=(0, 1))
+    return columns[..., np.argsort(-slowness)[:_DIAGNOSED_ELEMENTS]]
+
+
 def diagnose(draws: Any, values: Mapping[Variable, Array]) -> Diagnosis:
     """The smallest effective sample size, and what is wrong with the draws."""
     import arviz as az
@@ -126,7 +140,7 @@ def diagnose(draws: Any, values: Mapping[Variable, Array]) -> Diagnosis:
             continue
         # One chain is compared with itself, half against half.
         halves = columns if chains > 1 else columns[0, : length // 2 * 2].reshape(2, length // 2, -1)
-        dataset = xr.Dataset({"x": (("chain", "draw", "element"), halves)})
+        dataset = xr.Dataset({"x": (("chain", "draw", "element"), _slowest(halves))})
         with np.errstate(all="ignore"):
             effective = min(effective, float(az.ess(dataset)["x"].min()))
             rhat = float(az.rhat(dataset)["x"].max())
@@ -168,13 +182,16 @@ class DrawsStart:
         forward: Forward,
         calls: Calls,
         target: Target,
+        rng: np.random.Generator,
     ) -> None:
-        self._values, self._diagnosis, self._thin = values, diagnosis, thin or 1
+        self._values, self.diagnosis, self._thin = values, diagnosis, thin or 1
         self._forward, self._calls, self._target = forward, calls, target
         self._chains, self._length = next(iter(values.values())).shape[:2]
         if self._thin >= max(self._length, 2):
             raise ValueError(f"thin={thin} leaves one draw of each chain of {self._length}. Lower it, or leave it out.")
         self._is_used = False
+        self.rows = self._pick(_CHECKED_DRAWS, rng)[0].reshape(-1, target.dim)
+        """A few hundred of the draws."""
 
     def _pick(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """``(chains, draws, dim)`` positions, and their families."""
@@ -183,15 +200,14 @@ class DrawsStart:
         picked = available[np.arange(count // chains) * len(available) // (count // chains)]
         given = {rv: x[:chains, picked].reshape(-1, *x.shape[2:]) for rv, x in self._values.items()}
         rows = self._forward.draw(chains * len(picked), self._calls.data, rng, given)
-        memory = self._chains * self._length / self._diagnosis.effective
+        memory = self._chains * self._length / self.diagnosis.effective
         stretch = 1 if memory < 1.2 else math.ceil(4 * memory)
         family = np.arange(chains)[:, None] * (self._length // stretch + 1) + picked // stretch
         return rows.reshape(chains, len(picked), -1), family
 
-    def check(self, rng: np.random.Generator) -> None:
+    def check(self, given: Any, is_dear: bool, rng: np.random.Generator) -> None:
         """Refuse draws that do not follow the model's density, or warn if they are already known to be poor."""
-        rows = self._pick(_CHECKED_DRAWS, rng)[0].reshape(-1, self._target.dim)
-        space = self._calls.space
+        rows, space = self.rows, self._calls.space
         if outside := [rv for rv in space.raw if not np.isfinite(rows[:, space.columns[rv]]).all()]:
             raise ValueError(f"Some draws of {names(outside)} lie outside its support in this model.")
         if not np.isfinite(self._calls.log_density(rows)).all():
@@ -199,7 +215,9 @@ class DrawsStart:
                 f"This model gives zero density to some of the draws of {names(self._values)}. They were made for "
                 "another model or other data; sample this one again, or leave start out."
             )
-        effective = min(self._diagnosis.effective, self._chains * math.ceil(self._length / self._thin))
+        effective = min(self.diagnosis.effective, self._chains * math.ceil(self._length / self._thin))
+        if is_dear and passes_stein_test(self._target, rows, min(effective, len(rows))):
+            return
         moved = space.indices(space.shaped)[drift(self._target, rows, effective, rng)]
         # An angle's coordinate is free to wander through whole turns.
         straight = [rv for rv in self._values if "Circular" not in type(space.structure.transforms.get(rv)).__name__]
@@ -209,17 +227,19 @@ class DrawsStart:
                 "shift them. They are approximate, or were made with other priors, data or Potentials. Sample "
                 "this model again, or leave start out."
             )
-            if not self._diagnosis.warnings:
+            if posterior_of(given).attrs.get("modeling_interface") == "bambi":
+                raise ValueError(_BAMBI.format(names(off)))
+            if not self.diagnosis.warnings:
                 raise ValueError(message)
-            self._diagnosis = replace(self._diagnosis, warnings=(message, *self._diagnosis.warnings))
+            self.diagnosis = replace(self.diagnosis, warnings=(message, *self.diagnosis.warnings))
 
     def __call__(self, count: int, rng: np.random.Generator) -> Start:
         position, family = self._pick(count, rng)
-        warnings, shared = self._diagnosis.warnings, True
+        warnings, shared = self.diagnosis.warnings, True
         if self._is_used:
-            walkers = Walkers(self._target, position.reshape(-1, self._target.dim), rng)
-            shared = not decorrelate(walkers, 40)
-            position = walkers.state.position.reshape(position.shape)
+            chains = Chains(self._target, position.reshape(-1, self._target.dim), rng)
+            shared = not decorrelate(chains, 40)
+            position = chains.state.position.reshape(position.shape)
             family = family if shared else np.arange(family.size).reshape(family.shape)
         self._is_used = True
         return Start(position, family, shared, warnings=warnings)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,8 +18,12 @@ from pymc_subset.kernels.noise import standard_normal
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.space import Space
 from pymc_subset.model.structure import NormalMap, Structure, as_tensor, is_discrete, like
+from pymc_subset.simulators import wrap_black_boxes
 
 _PYTHON = Mode("py", "fast_compile")
+# An `initval` is mostly there because the usual scatter ends in a poor mode, so it gets this share of that scatter.
+_NEAR_INITVAL = 0.05
+_FARTHEST_NORMAL, _BISECTIONS = 32, 36
 
 
 def can_draw(structure: Structure, rv: Variable) -> bool:
@@ -37,8 +42,6 @@ def can_draw(structure: Structure, rv: Variable) -> bool:
 class Forward:
     def __init__(self, space: Space) -> None:
         self.space, self.structure = space, space.structure
-        needed = self.structure.with_ancestors(space.raw)
-        self._order = [rv for rv in self.structure.free if rv in needed]
         self._functions: dict[tuple[str, Variable], Batched] = {}
 
     @cached_property
@@ -52,28 +55,51 @@ class Forward:
         rng: np.random.Generator,
         given: Mapping[Variable, Array] | None = None,
         jitter: float = 1.0,
+        scale: Array | None = None,
     ) -> Array:
-        """Rows in which ``given`` raw variables have these values, and the rest are drawn given their parents.
+        """Rows in which the ``given`` variables have these values, and the rest are drawn given their parents.
 
         A variable that cannot be drawn is scattered by ``jitter`` around PyMC's usual starting value, which will
-        do to start a sampler and for nothing else.
+        do to start a sampler and for nothing else. So will rows whose normals are each widened by a ``scale``.
         """
-        space, values = self.space, dict(given or {})
+        return self._walk(count, data, rng, given or {}, self.undrawable, jitter, scale)
+
+    def near_initial_point(self, count: int, data: Data, rng: np.random.Generator, jitter: float = 1.0) -> Array:
+        """Rows around PyMC's initial point, as `pm.sample` starts from. They keep close to an ``initval``."""
+        return self._walk(count, data, rng, {}, self.space.raw, jitter, None)
+
+    def _walk(
+        self,
+        count: int,
+        data: Data,
+        rng: np.random.Generator,
+        given: Mapping[Variable, Array],
+        scattered: frozenset[Variable],
+        jitter: float,
+        scale: Array | None,
+    ) -> Array:
+        space, structure, values = self.space, self.structure, dict(given)
         position = standard_normal(rng, (count, space.dim))
+        if scale is not None:
+            position *= scale[:, None]
         blocks = dict(zip(space.blocks, space.split(position), strict=True))
-        for rv in self._order:
-            parents = [values[parent] for parent in self.structure.parents[rv]]
+        needed = structure.with_ancestors([*space.raw, *given])
+        for rv in (rv for rv in structure.free if rv in needed):
+            parents = [values[parent] for parent in structure.parents[rv]]
             own = [blocks[block] for block in space.own_blocks[rv]]
-            if rv not in space.raw:
+            if rv not in space.raw and rv not in given:
                 values[rv] = self._call("map", rv, data, count, parents + own)
                 continue
-            if rv not in values and rv in self.undrawable:
-                centre = self._call("centre", rv, data, count, parents)
-                block = np.nan_to_num(centre, posinf=0, neginf=0) + rng.uniform(-jitter, jitter, centre.shape)
+            if rv not in space.raw:
+                block = self._normals_of(rv, values[rv], parents, data)
+            elif rv not in values and rv in scattered:
+                centre = np.nan_to_num(self._call("centre", rv, data, count, parents), posinf=0, neginf=0)
+                reach = jitter * (_NEAR_INITVAL if _initval(structure, rv) is not None else 1)
+                block = centre + rng.uniform(-1, 1, centre.shape) * (min(reach, 0.49) if is_discrete(rv) else reach)
                 values[rv] = self._call("decode", rv, data, count, [*parents, block])
             else:
                 if is_drawn := rv not in values:
-                    values[rv] = self._draw_one(rv, count, parents, data, rng)
+                    values[rv] = self._draw_one(rv, count, parents, data, rng, scale)
                 block = self._call("encode", rv, data, count, [*parents, values[rv]])
                 if is_drawn and np.isinf(block).any() and (finite := block[np.isfinite(block)]).size:
                     block = block.clip(finite.min(), finite.max())  # a draw was rounded onto the end of its support
@@ -82,10 +108,20 @@ class Forward:
             position[:, space.columns[rv]] = block.reshape(count, -1)
         return position
 
-    def _draw_one(self, rv: Variable, count: int, parents: list[Array], data: Data, rng: np.random.Generator) -> Array:
+    def _normals_of(self, rv: Variable, value: Array, parents: list[Array], data: Data) -> Array:
+        """By bisection, for a variable whose elements each rise with a normal of their own."""
+        middle = np.zeros(value.shape)
+        for step in _FARTHEST_NORMAL / 2.0 ** np.arange(1, _BISECTIONS):
+            middle += np.where(self._call("map", rv, data, len(value), [*parents, middle]) < value, step, -step)
+        return middle
+
+    def _draw_one(
+        self, rv: Variable, count: int, parents: list[Array], data: Data, rng: np.random.Generator, scale: Array | None
+    ) -> Array:
         structure = self.structure
         if isinstance(found := structure.normal_map(rv), NormalMap):
             normals = [rng.standard_normal((count, *block.type.shape)) for block in found.normals]
+            normals = normals if scale is None else [(each.T * scale).T for each in normals]
             return self._call("map", rv, data, count, parents + normals)
         symbols = [structure.symbols[parent] for parent in structure.parents[rv]]
         graph = as_tensor(structure.given_parents([rv])[0])
@@ -113,14 +149,18 @@ class Forward:
             output = output.astype("float64")
         rows = symbol.type.clone(dtype="float64", shape=())("row")  # tells the batch size if nothing else does
         parents = [structure.symbols[parent] for parent in structure.parents[rv]]
-        return Batched([rows, *parents, *own], simplify([output]))
+        return Batched([rows, *parents, *own], simplify([output]), wrap=wrap_black_boxes)
+
+
+def _initval(structure: Structure, rv: Variable) -> Any:
+    chosen = structure.model.rvs_to_initial_values.get(rv)
+    return None if isinstance(chosen, str | Variable) else chosen
 
 
 def _usual_start(structure: Structure, rv: Variable) -> Variable:
     """The variable's `initval` if it is an array, or else its support point."""
-    chosen = structure.model.rvs_to_initial_values.get(rv)
     blank = structure.symbols[rv].zeros_like()
-    if chosen is not None and not isinstance(chosen, str | Variable):
+    if (chosen := _initval(structure, rv)) is not None:
         return like(blank + np.asarray(chosen, blank.dtype), rv)
     try:
         point = support_point(structure.given_parents([rv])[0])

@@ -8,6 +8,7 @@ from typing import Any
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pymc_subset.estimation.budget import Budget
 from pymc_subset.model.structure import Structure
 
 _CHAINS = 4
@@ -20,6 +21,7 @@ def sample_with_pymc(
     seed: int,
     progressbar: bool,
     compile_kwargs: Mapping[str, Any] | None,
+    budget: Budget,
 ) -> Any:
     """At least ``count`` draws of the wanted variables, by NUTS, or by what PyMC picks where that cannot run."""
     model = structure.model
@@ -39,6 +41,11 @@ def sample_with_pymc(
         part.rvs_to_initial_values[rv] = model.rvs_to_initial_values.get(rv)
     for each in (*part.basic_RVs, *part.potentials):
         part.add_named_variable(each, model.named_vars_to_dims.get(each.name))
+
+    def count_draw(trace: Any, draw: Any) -> None:
+        budget.n_density_evals += int(sum(stats.get("n_steps", 1) for stats in draw.stats))
+        budget.require(0)
+
     return pm.sample(
         max(500, -(-count // _CHAINS)),
         chains=_CHAINS,
@@ -47,6 +54,7 @@ def sample_with_pymc(
         nuts_sampler="pymc",
         random_seed=seed,
         progressbar=progressbar,
+        callback=count_draw,
         compute_convergence_checks=False,
         compile_kwargs=dict(compile_kwargs or {}),
     )

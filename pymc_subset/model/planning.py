@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_subset.distributions.univariate import describe
 from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.estimate import PredictorFunctions, RareEvent
 from pymc_subset.estimation.levels import Start, independent_start
+from pymc_subset.estimation.posterior.far_modes import heavier_mode
+from pymc_subset.estimation.posterior.modes import Mode, is_nearly_normal, total_log_mass
+from pymc_subset.estimation.posterior.whitened import fit_whitening, laplace_whitening
+from pymc_subset.estimation.progress import ProgressBar
 from pymc_subset.estimation.starts.bus import UnreachablePosterior, bus_start
-from pymc_subset.estimation.starts.mcmc import CHAINS, HmcStart
-from pymc_subset.estimation.starts.modes import Mode, missed_mode
+from pymc_subset.estimation.starts.chains import MOST_CHAINS, Chains, funnel_ratio
+from pymc_subset.estimation.starts.mcmc import ChainStart, warmed_chains
+from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.graphs import Data
-from pymc_subset.kernels.settings import BBHMC, Kernel
+from pymc_subset.kernels.metric import FEW_COORDINATES
+from pymc_subset.kernels.settings import BBHMC
 from pymc_subset.kernels.target import Array, Target
 from pymc_subset.model import draws
 from pymc_subset.model.calls import Calls
 from pymc_subset.model.forward import Forward
+from pymc_subset.model.initial import chain_count, possible_points, search_for_modes
 from pymc_subset.model.nuts import sample_with_pymc
 from pymc_subset.model.question import Question
 from pymc_subset.model.structure import is_discrete, names
@@ -28,49 +38,77 @@ from pymc_subset.simulators import Session
 DrawStart = Callable[[int, np.random.Generator], Start]
 Variables = frozenset[Variable]
 
-# Up to this many informed values, BUS is as quick as HMC, and safer where there are several modes.
+# Up to this many informed values, BUS is as quick as HMC on a cheap likelihood, and safer with several modes.
 _FEW_INFORMED = 4
+# BUS evaluates the likelihood some 100,000 times, which takes a second or two where it allows this many chains.
+_CHEAP_FOR_BUS = 25
+# Up to this many, BUS is better than chains that do not mix.
+_MOST_FOR_BUS = 12
+# From this `funnel_ratio` on, a hierarchy is tried non-centred too.
+_FUNNEL = 2.0
+# The most moves for one draw of a level where data make the chains slow, and the most if they cost a solver's time.
+_MOST_MOVES, _MOST_MOVES_OF_A_SOLVER = 10, 4
 
 
 @dataclass(frozen=True)
 class Plan:
     calls: Calls
     target: Target
-    draw_start: DrawStart
+    settings: SubsetSettings
     start: str
-    other_mode: Mode | None = None
-    """If the posterior was seen to have two modes far apart: level 0 covers only the heavier."""
+    modes: tuple[Mode, ...] = ()
+
+    def event(self, threshold: float) -> RareEvent:
+        calls = self.calls
+        predictors = PredictorFunctions(calls.predictors, calls.combined_predictors)
+        return RareEvent(
+            self.target, threshold, calls.budget, self.modes, predictors, bool(calls.problem.limit_solvers)
+        )
 
     @property
     def space(self) -> str:
         return "model" if self.calls.space.raw else "normal"
 
-    @property
-    def most_moves(self) -> int:
-        """Data can make the chains slow, and then a draw gets more moves: fewer if they cost a solver's time."""
-        problem = self.calls.problem
-        if not problem.structure.informed:
-            return 1
-        return 4 if problem.limit_solvers or problem.density_solvers else 10
+
+class _Opened(NamedTuple):
+    calls: Calls
+    target: Target
+    forward: Forward
+
+
+class _WarmedUp(NamedTuple):
+    opened: _Opened
+    modes: tuple[Mode, ...]
+    chains: Chains
+    population: Array
+
+    def funnel_ratio(self) -> float:
+        return funnel_ratio(self.opened.target, self.population)
 
 
 @dataclass(frozen=True)
 class Planner:
-    """The settings of one run, as far as they bear on its plan."""
+    """``settings`` are the user's, as yet without a way to draw level 0."""
 
     question: Question
     data: Data
     session: Session
-    kernel: Kernel
+    settings: SubsetSettings
     space: str
-    draws: int
     on_invalid: str
     budget: Budget
     wants_gradient: bool
-    progressbar: bool
+    bar: ProgressBar
     rng: np.random.Generator
 
-    def plan(self, start: Any, thin: int | None) -> Plan:
+    def plan(self, start: Any, thin: int | None, threshold: float) -> Plan:
+        plan = self._choose(start, thin)
+        settings = plan.settings
+        threshold = threshold if settings.down_to is None else -math.inf
+        plan.calls.order_states(lambda: settings.draw_start(settings.draws, self.rng).rows, threshold, self.rng)
+        return plan
+
+    def _choose(self, start: Any, thin: int | None) -> Plan:
         if start is None and thin is not None and self._conditioned:
             start = "hmc"
         if thin is not None and (start is None or (isinstance(start, str) and start == "bus")):
@@ -89,66 +127,119 @@ class Planner:
         structure = self.question.structure
         return structure.informed | structure.with_ancestors(self.question.undrawable)
 
-    def _open(self, raw: Variables, leapfrog: bool = True) -> tuple[Calls, Target, Forward]:
+    @property
+    def _conditioned_size(self) -> int:
+        return sum(math.prod(self.question.structure.symbols[rv].type.shape) for rv in self._conditioned)
+
+    def _open(self, raw: Variables, leapfrog: bool = True) -> _Opened:
         """The run's target with these variables raw, and those that must be or that the user wants to be."""
-        structure = self.question.structure
+        structure, kernel = self.question.structure, self.settings.kernel
         raw |= structure.unmappable
         if self.space == "model":
             raw |= self._smooth(frozenset(structure.free))
         structure.check_plain_densities(raw)
+        self.bar.show("building the functions")
         problem, forward = self.question.problem(raw)
         calls = Calls(problem, self.data, self.session, self.on_invalid, self.budget)
         # Leapfrog would call a solver in the likelihood, and its gradient, many times a move.
         leapfrog = leapfrog and self.space != "normal" and (self.space == "model" or not problem.density_solvers)
-        bounces = isinstance(self.kernel, BBHMC)
+        bounces = isinstance(kernel, BBHMC)
         target = calls.target(leapfrog, self.wants_gradient or bounces, bounces)
-        self.kernel._check(target)
-        return calls, target, forward
+        kernel._check(target)
+        return _Opened(calls, target, forward)
+
+    def _in_normal_space(self) -> Calls:
+        return Calls(self.question.problem(frozenset())[0], self.data, self.session, self.on_invalid, self.budget)
 
     def _smooth(self, variables: Variables) -> Variables:
         structure = self.question.structure
         return frozenset(rv for rv in variables if not is_discrete(rv) and structure.has_plain_density(rv))
 
+    def _finish(
+        self, opened: _Opened, draw: DrawStart, label: str, modes: tuple[Mode, ...] = (), rows: Array | None = None
+    ) -> Plan:
+        """``rows`` are posterior draws, if the levels are to move in coordinates that whiten them."""
+        calls, target, _ = opened
+        problem, settings = calls.problem, replace(self.settings, draw_start=draw, chains=chain_count(calls))
+        if problem.structure.informed:
+            has_solver = problem.limit_solvers or problem.density_solvers
+            settings = replace(settings, most_moves=_MOST_MOVES_OF_A_SOLVER if has_solver else _MOST_MOVES)
+        if rows is not None and problem.structure.informed and settings.kernel._fits_its_scales:
+            if self._spares_gradients(modes, settings.chains):
+                settings = replace(settings, whitening=laplace_whitening(target, modes[0]), rotates=True)
+            elif len(target.informed_columns) > FEW_COORDINATES and target.density_gradient is not None:
+                settings = replace(settings, whitening=fit_whitening(target, rows))
+        return Plan(calls, target, settings, label, modes)
+
+    def _spares_gradients(self, modes: tuple[Mode, ...], chains: int) -> bool:
+        """A dear density that is nearly normal is better served by moves that take that for granted."""
+        return self.space == "auto" and chains < MOST_CHAINS and is_nearly_normal(modes)
+
     def _direct(self) -> Plan:
-        calls, target, forward = self._open(frozenset())
-        return Plan(calls, target, lambda count, rng: independent_start(forward.draw(count, self.data, rng)), "direct")
+        opened = self._open(frozenset())
+        return self._finish(opened, lambda n, rng: independent_start(opened.forward.draw(n, self.data, rng)), "direct")
 
     def _automatic(self) -> Plan:
-        structure, conditioned = self.question.structure, self._conditioned
-        if structure.unmappable:
+        if self.question.structure.unmappable:
             return self._hmc(None)
-        if self.space == "normal" or self._smooth(conditioned) != conditioned:
-            return self._bus(may_switch=True)
-        normal = self.question.problem(frozenset())[0]
-        if len(normal.space.indices(conditioned)) <= _FEW_INFORMED or normal.density_solvers:
+        if self._suits_bus():
             try:
                 return self._bus(may_switch=True)
             except UnreachablePosterior:
-                if normal.density_solvers:
+                if self.question.problem(frozenset())[0].density_solvers:
                     raise
                 return self._hmc(None)
-        try:
-            if self.question.problem(conditioned)[0].density_gradient is None:
-                return self._bus(may_switch=True)
-            plan = self._hmc(None)
-        except ValueError:
+        plan = self._hmc(None)
+        chains = plan.settings.draw_start
+        assert isinstance(chains, ChainStart)
+        if not chains.is_mixed and self._conditioned_size <= _MOST_FOR_BUS:
             return self._bus(may_switch=True)
-        assert isinstance(plan.draw_start, HmcStart)
-        return self._bus(may_switch=True) if plan.draw_start.warnings else plan
+        if is_nearly_normal(plan.modes) and plan.calls.space.shaped <= plan.calls.space.raw:
+            chains.log_evidence = total_log_mass(plan.modes)
+        return plan
+
+    def _suits_bus(self) -> bool:
+        structure, conditioned = self.question.structure, self._conditioned
+        if self.space == "normal" or not all(map(structure.has_plain_density, conditioned)):
+            return True
+        if self.question.problem(frozenset())[0].density_solvers:
+            return True
+        few = FEW_COORDINATES if any(map(is_discrete, conditioned)) else _FEW_INFORMED
+        if self._conditioned_size <= few and chain_count(self._in_normal_space()) >= _CHEAP_FOR_BUS:
+            return True
+        try:
+            return self.question.problem(conditioned)[0].density_gradient is None
+        except ValueError:  # A prior has no log-density.
+            return True
 
     def _hmc(self, thin: int | None) -> Plan:
-        calls, target, forward = self._open(frozenset() if self.space == "normal" else self._smooth(self._conditioned))
-        initial = possible_points(forward, calls, CHAINS, self.rng)
-        chains = HmcStart.prepare(target, initial, thin, self.rng)
-        mode = self._missed_mode(calls, target, chains.population, None)
-        if mode is not None and mode.log_odds > 0:
-            chains = HmcStart.prepare(target, mode.draws, thin, self.rng)
-        return Plan(calls, target, chains, "hmc", mode)
+        structure = self.question.structure
+        raw = frozenset(filter(structure.has_plain_density, self._conditioned) if self.space != "normal" else ())
+        warm = self._warm_up(raw)
+        if (lower := self._lower_levels(raw)) and (ratio := warm.funnel_ratio()) > _FUNNEL:
+            other = self._warm_up(raw - lower)
+            warm = other if other.funnel_ratio() < ratio else warm
+        start = ChainStart.prepare(warm.chains, warm.population, thin)
+        return self._finish(warm.opened, start, "hmc", warm.modes, start.population)
 
-    def _missed_mode(self, calls: Calls, target: Target, rows: Array, log_evidence: float | None) -> Mode | None:
-        if calls.problem.density_solvers or not self.question.structure.informed:
-            return None
-        return missed_mode(target, calls.log_likelihood, rows, log_evidence, self.rng)
+    def _lower_levels(self, raw: Variables) -> Variables:
+        """The variables of a hierarchy that could be non-centred: mapped from normals, given their parents."""
+        structure = self.question.structure
+        mappable = self._smooth(raw) - structure.unmappable if self.space == "auto" else ()
+        return frozenset(rv for rv in mappable if structure.parents[rv] and rv in structure.informed)
+
+    def _warm_up(self, raw: Variables) -> _WarmedUp:
+        calls, target, forward = opened = self._open(raw)
+        count = chain_count(calls)
+        initial = possible_points(forward, calls, count, self.rng)
+        modes = self._modes(opened, initial)
+        self.bar.show("warming up")
+        only_jumps = self._spares_gradients(modes, count)
+        return _WarmedUp(opened, modes, *warmed_chains(target, initial, modes, only_jumps, self.rng))
+
+    def _modes(self, opened: _Opened, known: Array) -> tuple[Mode, ...]:
+        self.bar.show("looking for modes")
+        return search_for_modes(opened.forward, opened.calls, opened.target, known, chain_count(opened.calls), self.rng)
 
     def _bus(self, may_switch: bool = False) -> Plan:
         """``may_switch`` allows another start if BUS is seen to have missed the main mode."""
@@ -160,25 +251,12 @@ class Planner:
                 f"start='bus' needs a normal space. {structure.why_unmappable()} Use start='hmc' or 'nuts'."
             )
         is_smooth = not any(map(is_discrete, structure.informed))
-        calls, target, forward = self._open(frozenset(), leapfrog=is_smooth or self.space == "model")
-        normal = calls
-        if calls.space.raw:
-            normal = Calls(self.question.problem(frozenset())[0], self.data, self.session, self.on_invalid)
+        calls, target, forward = opened = self._open(frozenset(), leapfrog=is_smooth or self.space == "model")
+        normal = self._in_normal_space() if calls.space.raw else calls
         prior, is_cheap = normal.target(False, False), not normal.problem.density_solvers
 
-        first = bus_start(prior, normal.log_likelihood, min(self.draws, self.budget.left()), is_cheap, self.rng)
-        mode = self._missed_mode(normal, prior, first.rows, first.log_evidence)
-        if mode is not None and mode.log_odds > 0:
-            if may_switch and normal is calls:
-                return Plan(calls, target, HmcStart.prepare(target, mode.draws, None, self.rng), "hmc", mode)
-            raise UnreachablePosterior(
-                "BUS settled in a minor mode of the posterior: the data are too far from the prior. Check the "
-                "priors, or use start='hmc'."
-            )
-        ready = [first]
-
-        def draw(count: int, rng: np.random.Generator) -> Start:
-            start = ready.pop() if ready else bus_start(prior, normal.log_likelihood, count, is_cheap, rng)
+        def draw_anew(count: int, rng: np.random.Generator) -> Start:
+            start = bus_start(prior, normal.log_likelihood, count, is_cheap, rng)
             if normal is calls:
                 return start
             values = normal.variables(start.rows)
@@ -187,15 +265,30 @@ class Planner:
                 rows[:, calls.space.columns[rv]] = start.rows[:, normal.space.columns[rv]]
             return replace(start, position=rows.reshape(*start.family.shape, -1), population=None)
 
-        return Plan(calls, target, draw, "bus", mode)
+        self.bar.show("updating the prior")
+        ready = [draw_anew(min(self.settings.draws, max(self.budget.left(), 2)), self.rng)]
+        rows = ready[0].rows if ready[0].population is None else ready[0].population
+        modes = self._modes(opened, rows)
+        if heavier_mode(target, modes, rows) is None:
+            return self._finish(opened, lambda n, rng: ready.pop() if ready else draw_anew(n, rng), "bus", modes)
+        if not may_switch:
+            raise UnreachablePosterior(
+                "BUS settled in a minor mode of the posterior: the data are too far from the prior. Check the "
+                "priors, or use start='hmc'."
+            )
+        initial = rows[np.linspace(0, len(rows) - 1, MOST_CHAINS).astype(int)]
+        start = ChainStart.prepare(*warmed_chains(target, initial, modes, False, self.rng), None)
+        return self._finish(opened, start, "hmc", modes)
 
     def _nuts(self, thin: int | None) -> Plan:
         self._refuse_normal_space("start='nuts'")
         structure = self.question.structure
         wanted = self._conditioned or frozenset(structure.free)
         self._open(wanted)
-        seed, count = int(self.rng.integers(2**31)), self.draws * (thin or 2)
-        sampled = sample_with_pymc(structure, wanted, count, seed, self.progressbar, self.question.compile_kwargs)
+        seed, count = int(self.rng.integers(2**31)), self.settings.draws * (thin or 2)
+        with self.bar.paused():
+            options = self.question.compile_kwargs
+            sampled = sample_with_pymc(structure, wanted, count, seed, self.bar.enabled, options, self.budget)
         return self._from_draws(sampled, wanted, thin, "nuts")
 
     def _given(self, given: Any, thin: int | None) -> Plan:
@@ -211,36 +304,23 @@ class Planner:
 
     def _from_draws(self, given: Any, wanted: Variables, thin: int | None, label: str) -> Plan:
         values = draws.read_values(draws.posterior_of(given), wanted, self.question.structure)
-        calls, target, forward = self._open(wanted)
-        start = draws.DrawsStart(values, draws.diagnose(given, values), thin, forward, calls, target)
+        diagnosis = draws.diagnose(given, values)
+
+        def encoded(raw: Variables) -> tuple[float, _Opened, draws.DrawsStart]:
+            opened = self._open(raw)
+            start = draws.DrawsStart(values, diagnosis, thin, opened.forward, opened.calls, opened.target, self.rng)
+            return funnel_ratio(opened.target, start.rows) if lower else 1.0, opened, start
+
+        lower = frozenset(filter(describe, self._lower_levels(wanted)))
+        ratio, opened, start = encoded(wanted)
         if label == "draws":
-            start.check(self.rng)
-        return Plan(calls, target, start, label)
+            self.bar.show("checking the draws")
+            start.check(given, chain_count(opened.calls) < MOST_CHAINS, self.rng)
+            diagnosis = start.diagnosis
+        if ratio > _FUNNEL and (other := encoded(wanted - lower))[0] < ratio:
+            ratio, opened, start = other
+        return self._finish(opened, start, label, self._modes(opened, start.rows), start.rows)
 
     def _refuse_normal_space(self, what: str) -> None:
         if self.space == "normal":
             raise ValueError(f"{what} gives values in the model's space. Use space='auto', or start='bus'.")
-
-
-def possible_points(forward: Forward, calls: Calls, count: int, rng: np.random.Generator) -> Array:
-    """Scattered points of positive density, to start chains from."""
-    if not calls.problem.has_density:
-        return forward.draw(count, calls.data, rng)
-    found = np.empty((0, calls.space.dim))
-    for attempt in range(60):
-        points = forward.draw(count * (10 if attempt else 1), calls.data, rng, jitter=_jitter(attempt))
-        found = np.concatenate([found, points[np.isfinite(calls.log_density(points))]])
-        if len(found) >= count:
-            break
-    if not len(found):
-        raise ValueError(
-            f"No values of {names(calls.space.shaped)} were found that the model allows. Check that the priors allow "
-            "the data; give `initval` to variables that cannot be drawn; or pass posterior draws as start=."
-        )
-    return found[np.arange(count) % len(found)]
-
-
-def _jitter(attempt: int) -> float:
-    """PyMC's usual scatter of 1 at first, and then by turns wider and narrower."""
-    turn = max(attempt - 5, 0)
-    return 2.0 ** (turn // 2 * (-1) ** turn)

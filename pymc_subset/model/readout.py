@@ -9,9 +9,6 @@ import numpy as np
 from pymc_subset.distributions.univariate import describe
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.calls import Calls
-from pymc_subset.model.checks import run_warnings as unseen_state_warnings
-
-__all__ = ["ModelReadout", "unseen_state_warnings"]
 
 
 class ModelReadout:

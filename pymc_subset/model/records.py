@@ -139,7 +139,7 @@ class Record:
 
     @cached_property
     def _function(self) -> Batched:
-        return Batched([self._symbol], simplify([as_tensor(each) for each in self.features]))
+        return Batched([self._symbol], simplify([as_tensor(each) for each in self.features]), wrap=wrap_black_boxes)
 
 
 def single_key(columns: Array | None) -> Array | None:

@@ -23,6 +23,7 @@ from pymc_subset.graphs.shapes import substitute
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.limit import Limit
 from pymc_subset.model.space import Space
+from pymc_subset.simulators import wrap_black_boxes
 
 Evaluate = Callable[..., list[Array]]
 """Calls a batched function on some points, followed by any further inputs."""
@@ -86,18 +87,20 @@ class Saturations:
 
     @cached_property
     def _outputs(self) -> Batched:
-        return Batched(self._space.blocks, [node.outputs[0] for node in self._nodes])
+        return Batched(self._space.blocks, [node.outputs[0] for node in self._nodes], wrap=wrap_black_boxes)
 
     def _trial(self, node: Apply, evaluate: Evaluate, failures: Array, threshold: float) -> Saturation | None:
         output, blocks = node.outputs[0], self._space.blocks
         if node not in self._operations:
-            self._operations[node] = Batched(blocks, [output, *node.inputs])
+            self._operations[node] = Batched(blocks, [output, *node.inputs], wrap=wrap_black_boxes)
         value, *inputs = evaluate(self._operations[node], failures)
         if not (is_saturated := _is_at_limit(node, value) & ~_may_be_exact(node, inputs)).any():
             return None
         if node not in self._states:
             stand_in = output.type()
-            self._states[node] = Batched([*blocks, stand_in], simplify(substitute([self._state], {output: stand_in})))
+            self._states[node] = Batched(
+                [*blocks, stand_in], simplify(substitute([self._state], {output: stand_in})), wrap=wrap_black_boxes
+            )
         is_safe = np.zeros(len(value), bool)
         for direction in (-np.inf, np.inf):
             moved = np.where(is_saturated, np.nextafter(value, value.dtype.type(direction)), value)

@@ -48,6 +48,8 @@ def _rows(result: SubsetResult) -> list[tuple[str, str]]:
     calls = f"{result.n_evals:,} of the limit state"
     if result.n_grad_evals:
         calls += f", {result.n_grad_evals:,} of its gradient"
+    if result.n_density_evals:
+        calls += f", {result.n_density_evals:,} of the density"
     if result.n_invalid:
         calls += f"; {result.n_invalid:,} invalid"
     estimator = _ESTIMATORS.get(result.estimator, result.estimator)

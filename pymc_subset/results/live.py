@@ -16,9 +16,9 @@ from pymc_subset.estimation.levels import Level, as_chains
 from pymc_subset.estimation.variance import effective_families, level_cov, product_probability
 from pymc_subset.kernels.target import Array
 from pymc_subset.results.inputs import sensitivity_table
-from pymc_subset.results.labels import with_labels
+from pymc_subset.results.labels import NO_LAYOUT, with_labels
 from pymc_subset.results.readout import Readout
-from pymc_subset.results.record import Facts, Layout, Table, read_only
+from pymc_subset.results.record import Facts, Layout, StoredRecord, Table, read_only
 
 
 class LiveRecord:
@@ -90,6 +90,14 @@ class LiveRecord:
         """The model's variables at ``(chains, draws, dim)`` positions."""
         rows = self._readout.variables(position.reshape(-1, position.shape[-1]))
         return {name: np.reshape(draws, position.shape[:2] + draws.shape[1:]) for name, draws in rows.items()}
+
+
+def empty_record(facts: Facts) -> StoredRecord:
+    """The record of a run that was stopped before it had any draws."""
+    summary = {name: column[:0] for name, column in _summary([]).items()}
+    return StoredRecord(
+        facts, NO_LAYOUT, {"summary": summary, "failure/sample_stats": {"limit_state": np.empty((1, 0))}}
+    )
 
 
 def _summary(levels: Sequence[Level]) -> Table:

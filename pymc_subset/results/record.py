@@ -37,6 +37,7 @@ class Facts:
     n_grad_evals: int
     n_invalid: int
     log_evidence: float | None
+    n_density_evals: int = 0
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,13 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_subset.analysis.curves import Curve
+from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.estimation.messages import message
 from pymc_subset.kernels.target import Array
 from pymc_subset.results import display, files
 from pymc_subset.results.labels import NO_LAYOUT, to_arviz, to_dataset
-from pymc_subset.results.live import LiveRecord
+from pymc_subset.results.live import LiveRecord, empty_record
 from pymc_subset.results.readout import Readout
 from pymc_subset.results.record import Facts, Record, Table, store
 
@@ -118,13 +120,18 @@ class SubsetResult:
         return int(self._record.facts.n_grad_evals)
 
     @property
+    def n_density_evals(self) -> int:
+        """The number of points at which the likelihood, or another density, was evaluated, warm-up included."""
+        return int(self._record.facts.n_density_evals)
+
+    @property
     def n_invalid(self) -> int:
         """The number of points at which the limit state had no value, so that ``on_invalid`` decided."""
         return int(self._record.facts.n_invalid)
 
     @property
     def log_evidence(self) -> float | None:
-        """The logarithm of the marginal likelihood after ``start="bus"``, and None otherwise."""
+        """The logarithm of the marginal likelihood if level 0 gave one, as ``start="bus"`` does. Otherwise None."""
         return self._record.facts.log_evidence
 
     @property
@@ -277,6 +284,8 @@ class SubsetResult:
     @property
     def _curve(self) -> Curve:
         table = self._record.table("curve")
+        if not table:
+            raise ValueError(f"Without draws there is no curve. {self.message}")
         return Curve(table["value"], table["probability"], table["cov"], table["dof"], float(table["floor"]))
 
     def _checked_values(self, values: ArrayLike) -> Array:
@@ -369,32 +378,27 @@ def load(path: str | os.PathLike[str]) -> SubsetResult:
 
 
 def build_result(
-    estimate: Estimate,
-    readout: Readout,
-    *,
-    message: str,
-    n_evals: int,
-    n_grad_evals: int,
-    n_invalid: int,
-    space: str,
-    start: str,
-    kernel: str,
+    estimate: Estimate, readout: Readout | None, budget: Budget, *, n_invalid: int, space: str, start: str, kernel: str
 ) -> SubsetResult:
-    """Wrap an estimate. Nothing is computed, and the readout is not touched, until the result is read."""
+    """Wrap an estimate. Nothing is computed, and the readout is not touched, until the result is read.
+
+    An estimate without levels needs no readout.
+    """
     facts = Facts(
         probability=estimate.probability,
         threshold=estimate.threshold,
         converged=estimate.converged,
-        message=message,
+        message=message(estimate, budget),
         warnings=tuple(estimate.warnings),
         estimator=estimate.estimator,
         space=space,
         start=start,
         kernel=kernel,
         n_levels=len(estimate.runs[0]),
-        n_evals=n_evals,
-        n_grad_evals=n_grad_evals,
+        n_evals=budget.n_evals,
+        n_grad_evals=budget.n_grad_evals,
         n_invalid=n_invalid,
         log_evidence=estimate.log_evidence,
+        n_density_evals=budget.n_density_evals,
     )
-    return SubsetResult(LiveRecord(facts, estimate, readout))
+    return SubsetResult(empty_record(facts) if readout is None else LiveRecord(facts, estimate, readout))

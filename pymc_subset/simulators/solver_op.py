@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph, Op
-from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.exceptions import ShapeError
 
+from pymc_subset.graphs.upstream import vectorizes
 from pymc_subset.simulators.points import Points
 from pymc_subset.simulators.session import evaluate
 from pymc_subset.simulators.solver import Solver, StaticShape
@@ -100,7 +100,7 @@ class SolverOp(Op):
     L_op = pullback
 
 
-@_vectorize_node.register(SolverOp)
+@vectorizes(SolverOp)
 def _vectorize_solver(op: SolverOp, node: Apply, *inputs: Variable) -> list[Variable]:
     return op.make_node(*inputs).outputs
 

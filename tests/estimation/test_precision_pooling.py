@@ -1,4 +1,4 @@
-"""`target_cov` with data, where independent runs are pooled."""
+"""Pooled runs, which `target_cov` falls back on."""
 
 from dataclasses import replace
 
@@ -29,6 +29,12 @@ def updated(limit_state, **options):
         x = pm.Normal("x")
         pm.Normal("y", x, 1, observed=2)
         return pms.SubsetSimulation(limit_state((x - 1) * np.sqrt(2), pm.Normal("s")), **options)
+
+
+@pytest.fixture(autouse=True)
+def untrusted_weights(monkeypatch):
+    """No importance sample is good enough, in any space."""
+    monkeypatch.setattr(ImportanceSample, "relative_variance", 1e6)
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +107,7 @@ def test_a_region_that_the_levels_miss_is_reported():
     misled = updated(lambda z, s: pt.minimum(5.7 - s, 1000 * (5.3 - z)))
     results = runs(misled, 3, target_cov=0.2)
     exact = sf(5.7) + sf(5.3)
-    assert any("failures that the levels miss" in " ".join(result.warnings) for result in results)
+    assert any("miss failures that the search found" in " ".join(result.warnings) for result in results)
     assert all(not result.converged or abs(np.log(result.pf / exact)) < 4 * result.cov for result in results)
 
 
@@ -111,8 +117,7 @@ def test_regions_that_the_levels_reach_are_not_reported():
     assert all(result.converged and not result.warnings for result in results)
 
 
-def test_weights_that_cannot_be_trusted_lead_to_pooling(monkeypatch):
-    monkeypatch.setattr(ImportanceSample, "relative_variance", 1e6)
+def test_weights_that_cannot_be_trusted_lead_to_pooling():
     with pm.Model():
         results = runs(pms.SubsetSimulation(3 - pm.Normal("x")), 3, target_cov=0.1)
     assert_right(results, sf(3))

@@ -4,6 +4,11 @@ import numpy as np
 import pytest
 from invariance import LIMIT, domain, largest_shift
 
+from pymc_subset.estimation.levels import independent_start
+from pymc_subset.estimation.posterior.whitened import fit_whitening
+from pymc_subset.estimation.proposals.student import fit_student
+from pymc_subset.estimation.subset import SubsetSettings
+from pymc_subset.kernels.independence import IndependenceMover
 from pymc_subset.kernels.settings import BBHMC, CWMH, RSHMC, AdaptiveCS
 from pymc_subset.kernels.walls import Reject
 
@@ -48,6 +53,29 @@ def test_bounces_without_a_usable_normal(gradient, leapfrog):
 @pytest.mark.parametrize("name, leapfrog", [("non-Gaussian", True), ("with data", False)])
 def test_mass_matrices(name, leapfrog, mass):
     assert largest_shift(BBHMC(mass_matrix=mass)._mover, domain(name, leapfrog)) < LIMIT
+
+
+@pytest.mark.parametrize("wall", WALLS)
+def test_metropolis_within_gibbs(wall):
+    assert largest_shift(WALLS[wall]._mover, domain("discrete", True)) < LIMIT
+
+
+@pytest.mark.parametrize("name", ["non-Gaussian", "with data"])
+def test_independent_proposals(name):
+    def make_mover(target, population):
+        rows = population[:, target.informed_columns]
+        return IndependenceMover(target, fit_student(rows, np.ones(len(rows)), 1.0, np.random.default_rng(0)))
+
+    assert largest_shift(make_mover, domain(name, False)) < LIMIT
+
+
+@pytest.mark.parametrize("rotates", [False, True])
+def test_moves_in_whitened_coordinates(rotates):
+    def make_mover(target, population):
+        settings = SubsetSettings(RSHMC(), whitening=fit_whitening(target, population), rotates=rotates)
+        return settings.mover(target, independent_start(population))
+
+    assert largest_shift(make_mover, domain("non-Gaussian", True)) < LIMIT
 
 
 def test_the_printed_bounce_fails():

@@ -57,11 +57,14 @@ def test_bus_refuses_to_answer_from_a_minor_mode():
         pms.SubsetSimulation(MODELS["data_far_from_the_prior"]()[0]).run(start="bus", **QUIET)
 
 
-def test_a_light_mode_that_could_change_pf_gives_a_warning():
+def test_a_light_mode_gives_a_warning_if_it_changes_pf():
     with pm.Model() as model:
         MODELS["data_far_from_the_prior"]()
-        (result,) = runs(pms.SubsetSimulation(pm.Normal("load") + 9 + 0 * model["mean"], draws=300), 1)
-    assert any("second mode" in each for each in result.warnings)
+        load = pm.Normal("load")
+        margins = load + 9 - 8 * (model["scatter"] > 10), load + 6 + 0 * model["mean"]
+        (changed,), (unchanged,) = (runs(pms.SubsetSimulation(margin, draws=300), 1) for margin in margins)
+    assert any("second mode" in each for each in changed.warnings)
+    assert not any("second mode" in each for each in unchanged.warnings)
 
 
 def test_a_rare_state_that_the_data_allow_gives_a_warning():

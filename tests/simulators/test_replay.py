@@ -236,3 +236,15 @@ def test_pm_sample_resumes_with_a_seed_and_warns_without(program):
         program.answer = lambda x: 3 * x
         with pytest.raises(JournalError):
             sample(1)
+
+
+def test_the_result_keeps_a_journals_warning(program):
+    def estimate():
+        with pm.Model():
+            simulation = pms.SubsetSimulation(program.solver()(pm.Normal("x")) > 4, draws=100)
+        return simulation.run(random_seed=1, progressbar=False)
+
+    with warnings.catch_warnings(action="ignore"):
+        estimate()
+        program.answer = lambda x: 1 / 0
+        assert any("unchecked" in message for message in estimate().warnings)

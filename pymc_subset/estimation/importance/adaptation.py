@@ -12,9 +12,8 @@ from pymc_subset.estimation.importance.sample import ImportanceSample, merge_fai
 from pymc_subset.estimation.points import Points, join
 from pymc_subset.estimation.proposals.densities import Blend, Density, Shell, Wide
 from pymc_subset.estimation.proposals.marginals import Marginals
-from pymc_subset.estimation.proposals.mixture import Mixture
 from pymc_subset.estimation.proposals.subspace import FULL_RANK
-from pymc_subset.estimation.search.regions import FailureRegions
+from pymc_subset.estimation.search.regions import FailureRegions, Fit
 from pymc_subset.kernels.target import Array
 
 _FIRST_SHARES = (0.5, 0.42, 0.08, 0.12, 0.12)
@@ -32,7 +31,7 @@ class AdaptiveProposal:
     def __init__(self, regions: FailureRegions) -> None:
         self.regions = regions
         self.samples: list[ImportanceSample] = []
-        self._fitted: Mixture | None = None
+        self._fitted: Fit | None = None
         self._fitted_size = 0.0
         self._audits = 0
         self._shares = np.array(_FIRST_SHARES)
@@ -57,7 +56,9 @@ class AdaptiveProposal:
         """
         failures = merge_failures(self.samples)
         mass = failures.weight.sum()
-        rarity = np.exp(np.minimum(-self.density().log_ratio(failures.position) - math.log(mass), 100))
+        rarity = np.exp(
+            np.minimum(failures.log_ratio - self.density().log_ratio(failures.position) - math.log(mass), 100)
+        )
         return float(failures.weight @ rarity / mass - 1)
 
     def refit(self) -> None:
@@ -84,9 +85,13 @@ class AdaptiveProposal:
         learnt = self._blend((self._fitted, *self._kinds()[1:]))
 
         def is_covered(position: Array) -> Array:
-            return learnt.log_ratio(position) > -math.log(_RAREST * self.regions.mass)
+            return learnt.log_ratio(position) - self.regions.event.target.log_ratio(position) > -math.log(
+                _RAREST * self.regions.mass
+            )
 
         deepest = -float(special.ndtri(1e-3 * self.regions.mass))
+        if not self.regions.is_normal:
+            deepest = math.inf
         lost = join([region.uncovered(is_covered, deepest) for region in self.regions.found])
         self._audits += len(lost) > 0
         return self.regions.add_burnt_in(lost, is_covered)
@@ -127,7 +132,7 @@ class AdaptiveProposal:
         absent = np.full(len(latest), -np.inf)
         ratio = np.array([kind.log_ratio(latest.position) if kind else absent for kind in self._kinds()])
         top = ratio.max(axis=0)
-        ratio, moment = np.exp(ratio - top), special.softmax(np.log(latest.weight) - top)
+        ratio, moment = np.exp(ratio - top), special.softmax(np.log(latest.weight) + latest.log_ratio - top)
         shares = np.full(len(ratio), 1 / len(ratio))
         for _ in range(8):
             shares = shares * np.sqrt(ratio @ (moment / (shares @ ratio) ** 2)) + 1e-12

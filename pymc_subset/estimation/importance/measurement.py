@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_subset.estimation.budget import OUT_OF_REACH
 from pymc_subset.estimation.estimate import Progress, Stages
 from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
+from pymc_subset.estimation.importance.pareto import is_heavy_tailed
 from pymc_subset.estimation.importance.pilots import PILOT_SIZES, run_pilots
 from pymc_subset.estimation.points import Points
 from pymc_subset.estimation.search.exploration import USUAL_TARGET
@@ -43,21 +45,24 @@ class Checks(NamedTuple):
     most_draws: Callable[[], float]
 
 
-def learn_and_measure(proposal: AdaptiveProposal, checks: Checks, target_cov: float) -> Stages[Status | None]:
-    """Returns what went wrong. If nothing did, the proposal's last sample has reached the target."""
+def learn_and_measure(
+    proposal: AdaptiveProposal, checks: Checks, target_cov: float, sample_cov: float
+) -> Stages[Status | None]:
+    """Returns what went wrong. If nothing did, the last sample has ``sample_cov``, its part of the target."""
     regions = proposal.regions
     doubt: Status | None = Status.NO_PILOT
     for _ in range(_ATTEMPTS):
         if not (yield from run_pilots(proposal, min(target_cov, USUAL_TARGET))):
             break
-        doubt = yield from _measure(proposal, checks, target_cov)
-        if doubt is None or regions.learning.left() < PILOT_SIZES[0]:
+        doubt = yield from _measure(proposal, checks, min(target_cov, USUAL_TARGET), sample_cov)
+        if doubt in (None, Status.OUT_OF_REACH) or regions.learning.left() < PILOT_SIZES[0]:
             break
     return doubt
 
 
-def _measure(proposal: AdaptiveProposal, checks: Checks, target_cov: float) -> Stages[Status | None]:
-    regions, most, cov = proposal.regions, checks.most_draws(), min(target_cov, USUAL_TARGET)
+def _measure(proposal: AdaptiveProposal, checks: Checks, cov: float, target_cov: float) -> Stages[Status | None]:
+    """The checks are sized for ``cov``, so that a coarse target does not make them less careful."""
+    regions, most = proposal.regions, checks.most_draws()
     pilot = next(sample for sample in reversed(proposal.samples) if sample.effective_size)
     if pilot.relative_variance / cov**2 > most or pilot.effective_size < 5:
         regions.learning.close()
@@ -88,10 +93,13 @@ def _draw_to_target(
         probability = sample.probability()
         yield Progress(min(target_cov / probability.cov, 1) ** 2, f"c.o.v. {probability.cov:.3f}")
         needed = max(least, sample.count * (probability.cov / target_cov) ** 2)
-        if probability.dof < _LEAST_DOF and probability.cov > target_cov / 2:
+        rests_on_few = probability.dof < _LEAST_DOF and probability.cov > target_cov / 2
+        if rests_on_few or is_heavy_tailed(sample.failures().weight, min(target_cov, USUAL_TARGET) / 2):
             needed = max(needed, 1.3 * sample.count)
         if sample.count >= needed:
             return None
+        if needed > OUT_OF_REACH and not regions.event.budget.is_limited:
+            return Status.OUT_OF_REACH
         if needed > _SURPRISE * wanted and regions.learning.left() >= 4 * PILOT_SIZES[0]:
             regions.explore(sample.heavy(target_cov))
             return Status.UNEVEN_WEIGHTS
@@ -108,7 +116,7 @@ def _draws_to_reach(failures: Points, proposal: AdaptiveProposal, cov: float) ->
     part by their huge weights, provided that the proposal was not just fitted to these very points.
     """
     mass = proposal.regions.mass
-    rarity = -proposal.density().log_ratio(failures.position) - math.log(mass)
+    rarity = failures.log_ratio - proposal.density().log_ratio(failures.position) - math.log(mass)
     order = np.argsort(-rarity)
     share = np.cumsum(failures.weight[order]) / max(mass, failures.weight.sum())
     spared = np.count_nonzero(share <= _UNSEEN_SHARE * cov)

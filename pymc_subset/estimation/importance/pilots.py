@@ -18,10 +18,10 @@ _CHEAP, _AFFORDABLE, _GAIN = 5, 20, 0.75
 _AUDIT_FROM = 3
 
 
-def run_pilots(proposal: AdaptiveProposal, cov: float) -> Stages[bool]:
+def run_pilots(proposal: AdaptiveProposal, cov: float, most: int = len(PILOT_SIZES)) -> Stages[bool]:
     """Draw and refit until that no longer pays on the way to this c.o.v. False if no failure was drawn."""
     regions, previous = proposal.regions, math.inf
-    for done, size in enumerate(PILOT_SIZES, 1):
+    for done, size in enumerate(PILOT_SIZES[:most], 1):
         size = min(size, regions.learning.left() if proposal.samples else regions.event.budget.left() // 3)
         if size < (PILOT_SIZES[0] // 2 if proposal.samples else LEAST_EFFECTIVE):
             break

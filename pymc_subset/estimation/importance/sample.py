@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class ImportanceSample:
         self.count = 0
         self.heaviest = independent_points(np.empty((0, event.target.dim)), np.empty(0))
         self._powers = np.zeros(4)
-        self._kept: list[tuple[Array, Array, Array]] = []
+        self._kept: list[tuple[Array, ...]] = []
         self._room = min(max(_KEPT_NUMBERS // event.target.dim, 2000), _MAX_KEPT)
 
     @property
@@ -45,7 +46,8 @@ class ImportanceSample:
     def extend(self, count: int, rng: np.random.Generator) -> None:
         """Add this many draws, at no more than as many calls."""
         position = self.proposal.transform(rng.standard_normal((count, self.event.target.dim)), rng)
-        weight = np.exp(-self.proposal.log_ratio(position))
+        log_ratio = self.event.target.log_ratio(position)
+        weight = np.exp(log_ratio - self.proposal.log_ratio(position))
         # All the draws this light cannot move the answer by a millionth, and they lie so far out that a model
         # may break down there. They count as safe without being evaluated.
         wanted = weight > _WEIGHTLESS * self.unit
@@ -56,10 +58,12 @@ class ImportanceSample:
         self.count += count
         self._powers += np.sum(np.minimum(weight[failed, None] / self.unit, 1e60) ** np.arange(1, 5), axis=0)
         top = failed[np.argsort(-weight[failed])[:_HEAVIEST]]
-        both = join([self.heaviest, independent_points(position[top], value[top], weight[top])])
+        both = join([self.heaviest, independent_points(position[top], value[top], weight[top], log_ratio[top])])
         self.heaviest = both.take(np.argsort(-both.weight)[:_HEAVIEST])
         if self._room > 0:
-            self._kept.append((position[: self._room], value[: self._room], weight[: self._room]))
+            self._kept.append(
+                (position[: self._room], value[: self._room], weight[: self._room], log_ratio[: self._room])
+            )
             self._room -= count
 
     @property
@@ -83,18 +87,17 @@ class ImportanceSample:
     def heavy(self, share: float) -> Points:
         """The failures that each make up more than this share of the estimate, weighted by their part in it."""
         found = self.heaviest.take(np.flatnonzero(self.heaviest.weight > share * self.count * self.value))
-        return independent_points(found.position, found.value, found.weight / self.count)
+        return replace(found, weight=found.weight / self.count)
 
     def weighted(self) -> WeightedDraws:
         if len(self._kept) > 1:
-            position, value, weight = (np.concatenate(part) for part in zip(*self._kept, strict=True))
-            self._kept = [(position, value, weight)]
-        return WeightedDraws(*self._kept[0])
+            self._kept = [tuple(np.concatenate(part) for part in zip(*self._kept, strict=True))]
+        return WeightedDraws(*self._kept[0][:3])
 
     def failures(self) -> Points:
         kept = self.weighted()
         failed = (kept.value <= self.event.threshold) & (kept.weight > 0)
-        return independent_points(kept.position[failed], kept.value[failed], kept.weight[failed])
+        return independent_points(*(column[failed] for column in self._kept[0]))
 
 
 def merge_failures(samples: list[ImportanceSample]) -> Points:
@@ -103,14 +106,11 @@ def merge_failures(samples: list[ImportanceSample]) -> Points:
     The weights sum to the estimate. A draw that one proposal covered badly is no longer heavy if another
     covers it well.
     """
-    parts = [sample.failures() for sample in samples]
-    position = np.vstack([part.position for part in parts])
+    failures = join([sample.failures() for sample in samples])
     if len(samples) == 1:
-        weight = parts[0].weight / len(samples[0].weighted().value)
-    else:
-        ratios = [math.log(len(each.weighted().value)) + each.proposal.log_ratio(position) for each in samples]
-        weight = np.exp(-np.logaddexp.reduce(ratios, axis=0))
-    return independent_points(position, np.concatenate([part.value for part in parts]), weight)
+        return replace(failures, weight=failures.weight / len(samples[0].weighted().value))
+    ratios = [math.log(len(each.weighted().value)) + each.proposal.log_ratio(failures.position) for each in samples]
+    return replace(failures, weight=np.exp(failures.log_ratio - np.logaddexp.reduce(ratios, axis=0)))
 
 
 def equally_weighted(failures: Points, rng: np.random.Generator, most: int = 5000) -> tuple[Array, Array]:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from scipy import special
 
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
+from pymc_subset.estimation.importance.pareto import pareto_k
 from pymc_subset.estimation.importance.sample import ImportanceSample, equally_weighted, merge_failures
+from pymc_subset.estimation.spaces import StandardSpace
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.variance import Probability
 
@@ -16,29 +19,25 @@ _CURE = "Rescale the limit state so that it falls towards every failure mode, or
 
 
 def importance_estimate(
-    sample: ImportanceSample, proposal: AdaptiveProposal, first: Estimate, levels: Probability
+    sample: ImportanceSample, proposal: AdaptiveProposal, space: StandardSpace, first: Estimate, levels: Probability
 ) -> Estimate:
     """``first`` is the run that the user sees, and ``levels`` the estimate of all runs."""
     position, value = equally_weighted(merge_failures([*proposal.samples[-2:-1], sample]), proposal.regions.rng)
-    probability = sample.probability()
+    probability, weighted = space.probability(sample), sample.weighted()
     return Estimate(
         probability,
         first.threshold,
         obstacles=(),
         estimator="importance",
         runs=first.runs,
-        failure_position=position,
+        failure_position=space.restore(position),
         failure_value=value,
-        weighted=sample.weighted(),
+        weighted=replace(weighted, position=space.restore(weighted.position)),
         warnings=_disagreement(probability, levels, first),
+        log_evidence=first.log_evidence,
         count=sample.count,
+        pareto_k=pareto_k(sample.failures().weight),
     )
-
-
-def misses_a_region(pooled: Estimate, sample: ImportanceSample, proposal: AdaptiveProposal, cov: float) -> bool:
-    """Whether a sample, though too uneven to be the answer, shows failures that matter and that the levels lack."""
-    missed = sample.value * proposal.regions.missed_share(sample.failures(), pooled.failure_position)
-    return missed > cov * pooled.probability.value or excess(sample.probability(), pooled.probability) > 1
 
 
 def with_missed_region(estimate: Estimate, finding: str) -> Estimate:
@@ -61,7 +60,7 @@ def _disagreement(measured: Probability, levels: Probability, first: Estimate) -
         )
     both = f"The levels give pf = {levels.value:.3g} and importance sampling {measured.value:.3g}."
     if excess(measured, levels) > 1:
-        return (f"{both} The levels probably missed a failure region; the answer includes it, but they do not.",)
+        return (f"{both} The levels missed a failure region or lag behind a tail; the answer includes what they lack.",)
     if excess(measured, levels) < -1:
         return (f"{both} Either the chains mix poorly or the answer is too low; check it with more draws.",)
     return ()

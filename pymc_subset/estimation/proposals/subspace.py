@@ -46,9 +46,7 @@ def extend_span(basis: Array, draws: Points, rng: np.random.Generator) -> Array:
     chance = math.sqrt(2 * math.log(len(basis))) + 1.3
     notable = inputs[np.argsort(-surprise)[: min(int(np.sum(surprise > chance)), _MAX_FROM_DRAWS)]]
     if len(notable):
-        axes = np.zeros((len(basis), len(notable)))
-        axes[notable, np.arange(len(notable))] = 1
-        basis = _join(basis, axes)
+        basis = with_axes(basis, notable)
         residual = draws.position - draws.position @ basis @ basis.T
 
     # In many dimensions any sample has wide directions of its own. Real ones are wide in another sample too.
@@ -65,6 +63,13 @@ def extend_span(basis: Array, draws: Points, rng: np.random.Generator) -> Array:
     if not real.any():
         return basis
     return _join(basis, np.linalg.qr(scaled.T @ (scaled @ candidates[:, real]))[0])
+
+
+def with_axes(basis: Array, columns: Array) -> Array:
+    """The basis, extended to span these coordinates."""
+    axes = np.zeros((len(basis), len(columns)))
+    axes[columns, np.arange(len(columns))] = 1
+    return _join(basis, axes)
 
 
 def _standardised(deviation: Array, size: float) -> Array:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from pymc_subset.estimation.points import Points
+from pymc_subset.estimation.points import Points, independent_points
 from pymc_subset.estimation.search.tangents import TangentPlanes
-from pymc_subset.kernels.target import Array
+from pymc_subset.kernels.target import Array, Target, measure
 
 _CHAINS = 34
 _BATCH = 100
@@ -47,7 +48,8 @@ def burn_in(
         if across.any():
             spared = 1 - 10 ** rng.uniform(-2.5, 0, (chains, tries))
             tried -= (spared * np.einsum("ijk,ik->ij", tried - position[:, None], across))[..., None] * across[:, None]
-        values = target.limit_state(tried.reshape(-1, target.dim)).reshape(chains, tries)
+        passed = None if target.is_standard_normal else _metropolis(target, position, tried, angles, noise, rng)
+        values = measure(target, tried.reshape(-1, target.dim), passed).reshape(chains, tries)
         failed = values <= threshold
         moved = np.flatnonzero(failed.any(axis=1))
         best = moved, failed.argmax(axis=1)[moved]
@@ -70,4 +72,19 @@ def burn_in(
 
     position, value, family = (np.concatenate(part) for part in zip((position, value, label), *trail, strict=True))
     kept = np.isin(family, label)
-    return Points(position[kept], value[kept], np.ones(np.count_nonzero(kept)), family[kept], worth=0.3)
+    return replace(independent_points(position[kept], value[kept]), family=family[kept], worth=0.3)
+
+
+def _metropolis(
+    target: Target, position: Array, tried: Array, angles: Array, noise: Array, rng: np.random.Generator
+) -> Array:
+    """Turn the tries of the informed coordinates into a random walk, in place, and tell which the density accepts."""
+    block = target.informed_columns
+    step = 1.5 * angles[..., None] * noise[..., block] / math.sqrt(len(block))
+    tried[..., block] = position[:, None, block] + step
+
+    def height(rows: Array) -> Array:
+        return target.log_ratio(rows) - np.square(rows[:, block]).sum(axis=1) / 2
+
+    rise = height(tried.reshape(-1, target.dim)) - np.repeat(height(position), tried.shape[1])
+    return rise > -rng.standard_exponential(len(rise))

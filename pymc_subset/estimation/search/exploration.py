@@ -11,7 +11,7 @@ from pymc_subset.estimation.points import Points, independent_points, log_sum_ex
 from pymc_subset.estimation.proposals.subspace import FULL_RANK
 from pymc_subset.estimation.search.near_misses import descend, detached, pick_near_misses
 from pymc_subset.estimation.search.regions import FailureRegions, behind
-from pymc_subset.kernels.target import Target
+from pymc_subset.kernels.target import Target, measure
 
 USUAL_TARGET = 0.05
 """The c.o.v. that the search and the learning are sized for. A coarser target does not make them less careful."""
@@ -68,10 +68,9 @@ class Search:
         def has_news() -> bool:
             # A plane next to a known region only follows its curve.
             apart = ~behind(regions.tangents.planes.design_points[planes:], centres).any(axis=1)
-            found = (
-                sum(region.mass for region in regions.found[added:])
-                + regions.tangents.planes.mass[planes:][apart].sum()
-            )
+            found = sum(region.mass for region in regions.found[added:])
+            # Under another density a plane's mass is not the normal's, and only the regions count.
+            found += regions.is_normal * regions.tangents.planes.mass[planes:][apart].sum()
             return bool(found >= 0.1 * self.target_cov * regions.mass)
 
         self._scatter(count, regions.beta)
@@ -119,4 +118,6 @@ def scatter(target: Target, count: int, beta: float, rng: np.random.Generator) -
 
     norm = target.dim * np.log(scales * special.erf(edge / scales / math.sqrt(2))) + math.log(len(scales))
     ratio = np.outer(1 - scales**-2, np.einsum("ij,ij->i", position, position) / 2) - norm[:, None]
-    return independent_points(position, target.limit_state(position), np.exp(-log_sum_exp(ratio)) / count)
+    log_ratio = target.log_ratio(position)
+    value = measure(target, position, log_ratio > -np.inf)
+    return independent_points(position, value, np.exp(log_ratio - log_sum_exp(ratio)) / count, log_ratio)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,8 @@ from pymc_subset.estimation.budget import LearningBudget
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.points import Points
 from pymc_subset.estimation.proposals.mixture import Mixture, fit_mixture
-from pymc_subset.estimation.proposals.subspace import FULL_RANK, extend_span
+from pymc_subset.estimation.proposals.student import MOST_FITTED, OnSubspace, fit_student
+from pymc_subset.estimation.proposals.subspace import FULL_RANK, extend_span, with_axes
 from pymc_subset.estimation.search.burn_in import burn_in
 from pymc_subset.estimation.search.tangents import TangentPlanes
 from pymc_subset.kernels.target import Array
@@ -20,13 +22,17 @@ from pymc_subset.kernels.target import Array
 _ALWAYS_WHOLE = 7
 _NEGLIGIBLE = 1e-4
 _KEPT_DRAWS = 500
+# Outside standard normal space, a find is new only if the known regions give it a weight of this many times pf.
+_UNCOVERED = 30
+
+Fit = Mixture | OnSubspace
 
 
 @dataclass
 class Region:
     """A mixture fitted to one find. It stays in the proposal for good, so that no refit can lose a region."""
 
-    mixture: Mixture
+    mixture: Fit
     mass: float
     draws: Points
     tried: bool = False
@@ -39,7 +45,7 @@ class Region:
 
     def main_centres(self) -> Array:
         """The centres of the clusters that hold a good part of its draws."""
-        sizes = np.bincount(self._clusters(), minlength=len(self.mixture.mean))
+        sizes = np.bincount(self._clusters(), minlength=len(self.mixture.centres))
         return self.mixture.centres[sizes >= 0.4 * sizes.max()]
 
     def _clusters(self) -> Array:
@@ -58,7 +64,7 @@ class FailureRegions:
 
     def __init__(self, event: RareEvent, learning: LearningBudget, rng: np.random.Generator) -> None:
         self.event, self.learning, self.rng = event, learning, rng
-        self.dim = event.target.dim
+        self.dim, self.is_normal = event.target.dim, event.target.is_standard_normal
         self.tangents = TangentPlanes(event, learning, rng)
         self.mass = 0.0
         self.found: list[Region] = []
@@ -84,15 +90,22 @@ class FailureRegions:
 
     def add(self, draws: Points, mass: float | None = None) -> None:
         """Take in typical failures of some regions. Without a ``mass`` for them, their distance suggests one."""
+        if not self.is_normal and not len(draws := self._uncovered(draws)):
+            return
         self.mass = max(self.mass, mass or 0.0)
         self.survey(draws)
         mixtures = [self.fit(draws, trust_weights=False)]
-        if mass is None:
-            distance = np.linalg.norm(mixtures[0].mean, axis=1).clip(min(self.beta, 5.0) / 2, 30)
+        if mass is None and not self.is_normal:
+            draws = replace(draws, log_ratio=self.event.target.log_ratio(draws.position))
+            mass = math.exp(np.clip(np.median(draws.log_ratio - mixtures[0].log_ratio(draws.position)), -700, 0))
+            self.mass = self.mass or mass
+        elif mass is None:
+            distance = np.linalg.norm(mixtures[0].centres, axis=1).clip(min(self.beta, 5.0) / 2, 30)
             mass = float(special.ndtr(-distance.min()))
             # That is a poor guess for thin regions, so it only stands in for an estimate that is missing.
             self.mass = self.mass or mass
-        if self.dim > FULL_RANK and self.tangents.complete and mixtures[0].basis.shape[1] > self.tangents.span.shape[1]:
+        is_large = self.dim > FULL_RANK and isinstance(mixtures[0], Mixture)
+        if is_large and self.tangents.complete and mixtures[0].basis.shape[1] > self.tangents.span.shape[1]:
             # In many dimensions one direction that the draws made up spoils a fit, so the gradients get their own.
             mixtures.append(fit_mixture(draws, self.tangents.span, trust_weights=False))
         added = [Region(mixture, mass, draws.at_most(_KEPT_DRAWS, self.rng)) for mixture in mixtures]
@@ -101,16 +114,27 @@ class FailureRegions:
         self._fitted_centres = np.vstack([self._fitted_centres, *centres])
         self.found += added
 
+    def _uncovered(self, draws: Points) -> Points:
+        """Distance says little of what is known under another density, so the weights decide."""
+        if not self.found:
+            return draws
+        draws = replace(draws, log_ratio=self.event.target.log_ratio(draws.position))
+        known = np.max([region.mixture.log_ratio(draws.position) for region in self.found], axis=0)
+        return draws.take(np.flatnonzero(draws.log_ratio - known > math.log(_UNCOVERED * self.mass)))
+
     def explore(self, failures: Points) -> None:
         """Fit the new regions among these failures, whose weights are their probabilities."""
         self.survey(failures)
         failures = failures.take(np.flatnonzero(~self.is_known(failures.position)))
         if self.is_densely_sampled:
-            mass = float(failures.weight.sum())
-            if mass > _NEGLIGIBLE * self.mass:
-                self.add(replace(failures, weight=np.sqrt(failures.weight / mass) + 1e-12), mass)
+            self.add_weighted(failures)
         else:
             self.add_burnt_in(failures, self.is_known)
+
+    def add_weighted(self, failures: Points) -> None:
+        """Take in failures whose weights are their probabilities. The fit tempers those, as a few are heavy."""
+        if (mass := float(failures.weight.sum())) > _NEGLIGIBLE * self.mass:
+            self.add(replace(failures, weight=np.sqrt(failures.weight / mass) + 1e-12), mass)
 
     def is_known(self, position: Array) -> Array:
         """Whether each point lies behind a known region, as seen from the origin, however far to the side."""
@@ -150,15 +174,23 @@ class FailureRegions:
             self.mass = self.mass or float(self.tangents.planes.mass.sum())
 
     def _far(self, centres: Array) -> Array:
+        if not self.is_normal:
+            # A light tail puts failures nearer than a normal's would, and a heavy one farther.
+            distance = np.linalg.norm(centres, axis=1, keepdims=True)
+            return (centres * np.minimum(self.beta / distance, 1))[distance[:, 0] > 1.5]
         # The mean of failures that surround the origin lies in no region.
         return centres[np.linalg.norm(centres, axis=1) > 0.75 * self.beta]
 
-    def fit(self, draws: Points, trust_weights: bool = True) -> Mixture:
+    def fit(self, draws: Points, trust_weights: bool = True) -> Fit:
         """A mixture for these failures, in the directions that matter."""
         draws = draws.at_most(3000, self.rng)
         whole = self.dim <= (_ALWAYS_WHOLE if self.tangents.complete else FULL_RANK)
         basis = np.eye(self.dim) if whole else extend_span(self.tangents.span, draws, self.rng)
-        return fit_mixture(draws, basis, trust_weights)
+        informed = self.event.target.informed_columns
+        if self.is_normal or len(informed) > MOST_FITTED:
+            return fit_mixture(draws, basis, trust_weights)
+        basis = basis if whole else with_axes(basis, informed)
+        return OnSubspace(fit_student(draws.position @ basis, draws.weight, draws.worth, self.rng), basis)
 
 
 def behind(position: Array, centres: Array) -> Array:

@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_subset.estimation.levels import Level, Start, climb, independent_start
-from pymc_subset.estimation.starts.mcmc import Walkers, decorrelate
+from pymc_subset.estimation.starts.chains import Chains, decorrelate
 from pymc_subset.estimation.variance import effective_families
 from pymc_subset.kernels.hmc import HamiltonianMover, Schedule
 from pymc_subset.kernels.metric import fit_metric
@@ -82,22 +82,22 @@ def bus_start(
     family, warnings = np.unique(level.family, return_inverse=True)[1].reshape(level.family.shape), []
     families = effective_families(family)
     if is_cheap or families < _ENOUGH_FAMILIES:
-        walkers = Walkers(target.informed_alone(), rows, rng)
-        if decorrelate(walkers, 40 + 12 * len(block) if is_cheap else 20):
+        chains = Chains(target.informed_alone().without_gradient(), rows, rng)
+        if decorrelate(chains, 40 + 12 * len(block) if is_cheap else 20):
             family = np.arange(family.size).reshape(family.shape)
         elif families < 5:
             warnings.append(
                 f"The posterior draws of BUS descend from about {families:.1f} prior draws and did not mix, so pf "
                 "and log_evidence may be far off. Use more draws; for a smooth likelihood, start='nuts'."
             )
-        rows = walkers.state.position
+        rows = chains.state.position
 
     position = rng.standard_normal((len(rows), target.dim))
     position[:, block] = rows
-    chains, length = level.value.shape
-    kept = np.s_[: max(1, min(chains, count // length)), : min(length, count)]
+    seeds, length = level.value.shape
+    kept = np.s_[: max(1, min(seeds, count // length)), : min(length, count)]
     return Start(
-        position.reshape(chains, length, -1)[kept],
+        position.reshape(seeds, length, -1)[kept],
         family[kept],
         population=position,
         warnings=tuple(warnings),

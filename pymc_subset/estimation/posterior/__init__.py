@@ -1,0 +1,1 @@
+"""What it takes to treat any density as the search and importance sampling treat the standard normal."""

@@ -1,0 +1,99 @@
+"""Failures in the modes that a run's draws never visit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_subset.estimation.estimate import Estimate, RareEvent
+from pymc_subset.estimation.points import Points, independent_points
+from pymc_subset.estimation.posterior.modes import USABLE, Mode, gaussian_log_mass, total_log_mass
+from pymc_subset.estimation.proposals.student import combined
+from pymc_subset.estimation.status import Status
+from pymc_subset.kernels.target import Array, Target, measure
+
+_DRAWS = 600
+# A mode whose whole mass is under this share of pf cannot change it.
+_NEGLIGIBLE = 1e-3
+
+
+class Unvisited(NamedTuple):
+    """Modes, and the rough logarithms of the whole density's mass and of the mass that the draws cover."""
+
+    modes: list[Mode]
+    log_total: float
+    log_visited: float
+
+
+def unvisited(target: Target, modes: Sequence[Mode], rows: Array) -> Unvisited:
+    """The modes that hold under a tenth of their due share of these draws."""
+    rows, total = rows[:, target.informed_columns], total_log_mass(modes) if modes else 0.0
+    missed = [mode for mode in modes if mode.share_of(rows) <= 0.1 * math.exp(mode.log_mass - total)]
+    if not missed or not rows.std(axis=0).all():
+        return Unvisited([], total, total)
+    # In many dimensions the peak is no typical draw, and fits the density poorly. It is still within their cloud.
+    precision = np.linalg.pinv(np.atleast_2d(np.corrcoef(rows, rowvar=False)), 1e-6, hermitian=True)
+    offset = (np.array([mode.laplace.mean[0] for mode in missed]) - rows.mean(axis=0)) / rows.std(axis=0)
+    is_outside = np.einsum("ij,jk,ik->i", offset, precision, offset) > special.chdtri(rows.shape[1], 1e-3)
+    missed = [mode for mode, outside in zip(missed, is_outside, strict=True) if outside or mode.efficiency > 2 * USABLE]
+    visited = gaussian_log_mass(target.informed_alone(), rows) if missed else total
+    has_main = modes[0].efficiency > USABLE and not any(mode is modes[0] for mode in missed)
+    return Unvisited(missed, total if has_main else max(total, visited), visited)
+
+
+def heavier_mode(target: Target, modes: Sequence[Mode], rows: Array) -> Mode | None:
+    """A mode that these draws missed, and that outweighs all that they cover."""
+    far = unvisited(target, modes, rows)
+    return far.modes[0] if far.modes and far.modes[0].log_mass > far.log_visited else None
+
+
+def failures_in(event: RareEvent, far: Unvisited, pf: float, rng: np.random.Generator) -> Points:
+    """Failures among draws from some of the event's modes. Their weights sum to their probability, roughly."""
+    target, total = event.target, far.log_total
+    modes = [mode for mode in far.modes if math.exp(mode.log_mass - total) > _NEGLIGIBLE * pf]
+    count = min(_DRAWS, event.budget.left() // 4)
+    if not modes or not count:
+        return independent_points(np.empty((0, target.dim)), np.empty(0))
+    assert target.log_density is not None
+    # The heavier the mode, the rarer a failure in it may be and still matter, so the wider the other inputs scatter.
+    rarest = max(pf * math.exp(total - max(mode.log_mass for mode in modes)), 1e-30)
+    scale = np.resize([1.0, max(-special.ndtri(min(rarest, 0.5)) / 1.5, 1.5)], count)
+    position, informed = scale[:, None] * rng.standard_normal((count, target.dim)), target.informed_columns
+    position[:, informed] = 0
+    squares, others = np.einsum("ij,ij->i", position, position), target.dim - len(informed)
+    log_proposal = special.logsumexp([-squares / (2 * s**2) - others * math.log(s) for s in scale[:2]], 0, b=0.5)
+    mixture = combined([(1.0, mode.laplace) for mode in modes])
+    position[:, informed] = part = mixture.draw(count, rng)
+    log_weight = target.log_density(position) - total - log_proposal - mixture.log_density(part)
+    # Its tails reach into other modes, which are not in question here.
+    home = np.argmin([mode.laplace.squared_distance(part)[0] for mode in event.modes], axis=0)
+    is_own = np.array([any(mode is own for own in modes) for mode in event.modes])[home]
+    value = measure(target, position, is_own & (log_weight > -np.inf))
+    failed = (value <= event.threshold) & (log_weight > -700)
+    return independent_points(position[failed], value[failed], np.exp(np.minimum(log_weight[failed], 9)) / count)
+
+
+def checked_for_far_modes(estimate: Estimate, event: RareEvent, tolerance: float, rng: np.random.Generator) -> Estimate:
+    """The estimate, no longer converged if a mode that it left out adds more than this share to it."""
+    if not event.modes or not estimate.runs[0]:
+        return estimate
+    informed, pf = event.target.informed_columns, 0.0 if estimate.probability.misses else estimate.probability.value
+    # Where the failures are counts as visited, but not where the levels only passed through.
+    bulk, failed = estimate.runs[0][0].position.reshape(-1, event.target.dim), estimate.failure_position
+    far = unvisited(event.target, event.modes, bulk)
+    far = far._replace(modes=[mode for mode in far.modes if not pf or not mode.share_of(failed[:, informed])])
+    missed = float(failures_in(event, far, pf, rng).weight.sum())
+    if missed <= tolerance * pf:
+        return estimate
+    cure = (
+        "Set target_cov, which measures such modes" if estimate.estimator == "subset" else "Ask about each mode alone"
+    )
+    return estimate.stopped_by(
+        Status.MISSED_REGION,
+        f"The posterior has a second mode that the chains never visit, and failures there add roughly {missed:.1g} "
+        f"to pf, whatever the interval says. {cure}.",
+    )

@@ -1,0 +1,121 @@
+"""Reaction coordinates: functions of the informed columns that rise towards failure, for umbrella sampling."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_subset.estimation.estimate import RareEvent
+from pymc_subset.estimation.levels import Level
+from pymc_subset.estimation.points import Points, independent_points, join, level_points
+from pymc_subset.estimation.posterior.optimise import Height, Slope
+from pymc_subset.estimation.posterior.tangent_coordinate import polynomial_ranking, tangent_coordinate
+from pymc_subset.estimation.search.regions import behind
+from pymc_subset.kernels.settings import RSHMC
+from pymc_subset.kernels.target import Array
+from pymc_subset.kernels.whitening import Whitening
+
+_CONFIRMING_MOVES = 30
+# The tangent planes cost nothing to evaluate, so the predictors come first only if they leave this share of the misfit.
+_BETTER = 0.7
+_MOST_REGRESSORS = 300
+# Following the limit state itself takes some hundred thousand calls.
+_CALLS_TO_FOLLOW = 2_000_000
+
+
+class ReactionCoordinate(NamedTuple):
+    """``ranking`` is a closer fit to rank the draws by, if there is one."""
+
+    value: Height
+    with_gradient: Slope
+    ranking: Height | None = None
+
+
+def reaction_coordinates(
+    event: RareEvent, whitening: Whitening, regions: Sequence[Points], levels: Sequence[Level], rng: np.random.Generator
+) -> Iterator[ReactionCoordinate]:
+    """The candidates, in the order in which to try them.
+
+    Tangent planes follow any number of regions, but not a curved ridge, as a Gaussian process's posterior is. The
+    predictors follow that, but only one region. The limit state follows both, at a call for each leapfrog step.
+    """
+    target, block = event.target, event.target.informed_columns
+    seen, near = (level_points(each) for each in (levels, levels[-3:]))
+    seen, near = (each.take(np.flatnonzero(np.isfinite(each.value))) for each in (seen, near))
+    planes = tangent_coordinate(event, whitening, regions, near, rng)
+    by_planes = ReactionCoordinate(planes, planes.with_gradient, polynomial_ranking(planes, target, whitening, seen))
+    values = None if event.predictors is None else event.predictors.values(near.position)
+    weights, misfit = (None, np.inf) if values is None else _regress(near, values, block)
+    planes_first = misfit > _BETTER * _regress(near, planes(near.position[:, block])[:, None], block)[1]
+    if planes_first:
+        yield by_planes
+    if weights is not None and event.predictors is not None and (slope := event.predictors.combination(weights)):
+        predictors = event.predictors.values
+        yield _on_informed(event, lambda rows: predictors(rows) @ weights, slope, np.zeros(target.dim))
+    if not planes_first:
+        yield by_planes
+    if target.limit_gradient is not None and not event.is_dear and event.budget.left() > _CALLS_TO_FOLLOW:
+        value, gradient = target.limit_state, target.limit_gradient
+        others = np.average(regions[0].position, axis=0, weights=regions[0].weight)
+        yield _on_informed(event, lambda rows: -value(rows), lambda rows: (-value(rows), -gradient(rows)), others)
+
+
+def _on_informed(event: RareEvent, value: Height, slope: Slope, others: Array) -> ReactionCoordinate:
+    """Functions of whole rows as a coordinate, with the uninformed columns held at those of ``others``."""
+    block = event.target.informed_columns
+
+    def whole(part: Array) -> Array:
+        rows = np.tile(others, (len(part), 1))
+        rows[:, block] = part
+        return rows
+
+    def with_gradient(part: Array) -> tuple[Array, Array]:
+        height, gradient = slope(whole(part))
+        return height, np.nan_to_num(gradient[:, block])
+
+    return ReactionCoordinate(lambda part: value(whole(part)), with_gradient)
+
+
+def _regress(near: Points, columns: Array, block: Array) -> tuple[Array | None, float]:
+    """These columns' weights, and the misfit, when they and the uninformed inputs explain the limit state's rank."""
+    if not np.isfinite(columns).all():
+        return None, np.inf
+    score = -special.ndtri((near.value.argsort().argsort() + 0.5) / len(near))
+    others = np.delete(near.position, block, axis=1)
+    design = np.column_stack([columns, others]) if others.shape[1] <= _MOST_REGRESSORS else columns
+    scale = np.where(design.std(axis=0) > 1e-10 * np.abs(design).max(axis=0), design.std(axis=0), np.inf)
+    design = (design - design.mean(axis=0)) / scale
+    fit = np.linalg.solve(design.T @ design + np.eye(len(scale)), design.T @ score)
+    return (fit / scale)[: columns.shape[1]], float(np.std(score - design @ fit))
+
+
+def confirmed_regions(
+    event: RareEvent, whitening: Whitening, regions: Sequence[Points], chains: int, rng: np.random.Generator
+) -> list[Points]:
+    """Of the regions after the first, what stays apart from it under moves on the true density.
+
+    They were found under a normal approximation, whose tails may hold failures where the posterior's have none.
+    """
+    chosen = [region.at_most(max(chains // len(regions), 3), rng) for region in regions[1:]]
+    label = np.repeat(np.arange(len(chosen)), [len(region) for region in chosen])
+    if not chosen or event.budget.left() < 4 * _CONFIRMING_MOVES * len(label):
+        return list(regions[1:])
+    target, start = whitening.whitened(event.target), join(chosen)
+    mover = RSHMC()._mover(target, rng.standard_normal((200, target.dim)))
+    state, trail = mover.begin(whitening.whiten(start.position), start.value, rng), []
+    for _ in range(_CONFIRMING_MOVES):
+        state, stats = mover.step(state, event.threshold, rng)
+        mover.adapt(stats)
+        trail.append(independent_points(state.position, state.value))
+    # The known centre's noise in the many coordinates that do not matter would make everything look new.
+    centre = whitening.whiten(regions[0].position).mean(axis=0)
+    centre *= np.abs(centre) > 3 * np.median(np.abs(centre)) if len(centre) > 10 else 1
+    late, label = join(trail[_CONFIRMING_MOVES // 2 :]), np.tile(label, _CONFIRMING_MOVES - _CONFIRMING_MOVES // 2)
+    is_new = ~behind(late.position, 0.7 * centre[None])[:, 0]
+    late = replace(late, position=whitening.colour(late.position), worth=0.2)
+    kept = [index for index in range(len(chosen)) if is_new[label == index].mean() > 0.5]
+    return [late.take(np.flatnonzero(is_new & (label == index))) for index in kept]

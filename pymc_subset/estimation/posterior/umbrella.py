@@ -1,0 +1,209 @@
+"""Weighted posterior draws that reach far into the tail where failure is likely, by umbrella sampling.
+
+Chains run in a row of windows, each the density times a Gaussian in a reaction coordinate (Torrie and Valleau 1977),
+and the multistate Bennett estimator weights all their draws (Shirts and Chodera 2008). That assumes no shape of the
+density, works in any dimension in which HMC does, and calls no limit state. All rows have the informed columns alone.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_subset.estimation.points import resample
+from pymc_subset.estimation.posterior.optimise import Height
+from pymc_subset.estimation.posterior.reaction import ReactionCoordinate
+from pymc_subset.estimation.starts.chains import Chains
+from pymc_subset.kernels.metric import Metric, robust_spread
+from pymc_subset.kernels.target import Array, Target
+
+_MOST_WINDOWS = 40
+# In standard deviations of the window before: how far the next one lies, and how wide its Gaussian is. Neighbours
+# then overlap well, and the bias hardly stiffens the density.
+_SPACING, _WIDTH = 1.4, 2.0
+# Groups of draws that are nearly independent, for the jackknife.
+_LEAST_GROUPS, _MOST_GROUPS = 24, 32
+_FIRST_DRAWS, _LEAST_MOVES = 400, 8
+# The share of each chain that is left out, so that the longer a slow chain has to run, the longer is its burn-in.
+_BURN_IN = 0.1
+_NEWTON_STEPS = 30
+_KEPT_NUMBERS = 30_000_000
+
+
+class Bias(NamedTuple):
+    centre: float
+    width: float
+
+    def __call__(self, coordinate: Array) -> Array:
+        return -(((coordinate - self.centre) / self.width) ** 2) / 2
+
+    def following(self, coordinate: Array) -> Bias:
+        """The next window's, from this one's draws, taking the log-density of the coordinate as a parabola."""
+        mean, spread = float(np.median(coordinate)), float(robust_spread(coordinate[:, None])[0])
+        step, width = _SPACING * spread, _WIDTH * spread
+        pull = (self.centre - mean) / self.width**2 + step * max(spread**-2 - self.width**-2, 0)
+        return Bias(mean + step + pull * width**2, width)
+
+
+class UmbrellaDraws(NamedTuple):
+    """Draws, from the highest ``key`` down. ``replicates`` has the weights without each group in turn."""
+
+    rows: Array
+    key: Array
+    weight: Array
+    replicates: Array
+
+
+class _Window:
+    """Each of ``draws`` has a row a chain, with the reaction coordinate as a last column."""
+
+    def __init__(self, chains: Chains, bias: Bias, coordinate: Height) -> None:
+        self.chains, self.bias, self._coordinate = chains, bias, coordinate
+        self.draws: list[Array] = []
+
+    def run(self, draws: int, thin: int) -> None:
+        for _ in range(draws):
+            for _ in range(thin):
+                self.chains.move(adapt=False)
+            position = self.chains.state.position
+            self.draws.append(np.column_stack([position, self._coordinate(position)]))
+
+
+class UmbrellaSampler:
+    """Starts with the plain density as its only window, from ``rows``, which follow that. They become the chains."""
+
+    def __init__(
+        self,
+        target: Target,
+        coordinate: ReactionCoordinate,
+        rows: Array,
+        metric: Metric | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self.target, self.coordinate, self.rng = target, coordinate, rng
+        self._length, self._thin = max(_FIRST_DRAWS // len(rows), _LEAST_MOVES), 1
+        self.windows: list[_Window] = []
+        self._open(Bias(0.0, math.inf), rows, metric)
+
+    @property
+    def moves(self) -> int:
+        return sum(window.chains.moves for window in self.windows)
+
+    @property
+    def divergent_share(self) -> float:
+        return max(window.chains.divergences / window.chains.moves for window in self.windows)
+
+    def reach(self, wanted: float) -> bool:
+        """Add windows until a third of the last one's draws lie beyond this coordinate. False if they never do."""
+        while len(self.windows) < _MOST_WINDOWS:
+            last = self.windows[-1]
+            rows = np.concatenate(last.draws[len(last.draws) // 3 :])
+            rows, coordinate = rows[:, :-1], rows[:, -1]
+            if np.quantile(coordinate, 2 / 3) >= wanted or np.ptp(coordinate) <= 1e-9 * abs(wanted):
+                return True
+            bias = last.bias.following(coordinate)
+            change = bias(coordinate) - last.bias(coordinate)
+            # Tempered, so that the chains start from many different draws.
+            chosen = resample(np.exp((change - change.max()) / 2), len(last.chains.state), self.rng)
+            self._open(bias, rows[chosen], last.chains.metric)
+        return False
+
+    def lengthen(self, factor: float) -> None:
+        """Run every window until it is this many times as long."""
+        more = math.ceil(self._length * (factor - 1))
+        while (self._length + more) * self.windows[0].draws[0].size * len(self.windows) > _KEPT_NUMBERS:
+            if self._length < 2 * _LEAST_MOVES:
+                break
+            for window in self.windows:
+                window.draws = window.draws[::2]
+            self._length, self._thin, more = len(self.windows[0].draws), 2 * self._thin, math.ceil(more / 2)
+        for window in self.windows:
+            window.run(more, self._thin)
+        self._length += more
+
+    def _open(self, bias: Bias, rows: Array, metric: Metric | None) -> None:
+        chains = Chains(self._biased(bias), rows, self.rng, is_thrifty=True)
+        chains.tune(rows, metric)
+        chains.retune(_LEAST_MOVES)
+        chains.settle(_LEAST_MOVES // 2)
+        chains.make_antithetic()
+        self.windows.append(_Window(chains, bias, self.coordinate.value))
+        self.windows[-1].run(self._length, self._thin)
+
+    def _biased(self, bias: Bias) -> Target:
+        density, both = self.target.log_density, self.target.density_gradient
+        assert density is not None
+        assert both is not None
+
+        def density_gradient(rows: Array) -> tuple[Array, Array]:
+            value, gradient = both(rows)
+            coordinate, slope = np.full(len(rows), bias.centre), np.zeros(rows.shape)
+            # Outside the support the coordinate may be invalid.
+            if (inside := value > -np.inf).any():
+                coordinate[inside], slope[inside] = self.coordinate.with_gradient(rows[inside])
+            if self.target.discrete is not None:
+                slope[:, self.target.discrete] = 0
+            value, pull = value + bias(coordinate), (bias.centre - coordinate) / bias.width**2
+            return np.where(value < np.inf, value, -np.inf), gradient + pull[:, None] * slope
+
+        def log_density(rows: Array) -> Array:
+            value = np.array(density(rows))
+            if (inside := value > -np.inf).any():
+                value[inside] += bias(self.coordinate.value(rows[inside]))
+            return np.where(value < np.inf, value, -np.inf)
+
+        if math.isinf(bias.width):
+            return self.target
+        return replace(self.target, log_density=log_density, density_gradient=density_gradient)
+
+    def draws(self) -> UmbrellaDraws:
+        kept = np.array([window.draws[int(_BURN_IN * self._length) :] for window in self.windows])
+        windows, length, chains, dim = kept.shape
+        # Few chains are each cut into stretches.
+        stretches = -(-_LEAST_GROUPS // chains)
+        group = (np.arange(chains) + chains * (np.arange(length)[:, None] * stretches // length)) % _MOST_GROUPS
+        group = np.tile(group.ravel(), windows)
+        rows = kept.reshape(-1, dim)
+        rows, coordinate = rows[:, :-1], rows[:, -1]
+        log_bias = np.array([window.bias(coordinate) for window in self.windows])
+        # Each window is first scaled by its own draws, which keeps the exponentials in range.
+        own = np.array([np.median(part[index]) for index, part in enumerate(np.split(log_bias, windows, axis=1))])
+        bias = np.exp(log_bias - own[:, None])
+        weight, replicates = _bennett(bias, group)
+        key = coordinate if self.coordinate.ranking is None else self.coordinate.ranking(rows)
+        order = np.argsort(-key, kind="stable")
+        return UmbrellaDraws(rows[order], key[order], weight[order], replicates[:, order])
+
+
+def _bennett(bias: Array, group: Array) -> tuple[Array, Array]:
+    """The draws' weights, and those without each group. ``bias`` is ``(windows, draws)``, with as many from each.
+
+    Newton's method finds the windows' integrals, from the geometric bridges between neighbours. One more step of it
+    gives them without a group.
+    """
+    count, parts = len(bias), np.split(bias + 1e-300, len(bias), axis=1)
+    steps = [
+        np.sqrt(parts[k][k + 1] / parts[k][k]).mean() / np.sqrt(parts[k + 1][k] / parts[k + 1][k + 1]).mean()
+        for k in range(count - 1)
+    ]
+    log_mass = np.cumsum(np.log([1.0, *steps]))
+    for _ in range(_NEWTON_STEPS):
+        share = bias / np.exp(log_mass)[:, None]
+        share /= share.sum(axis=0)
+        inverse = np.linalg.pinv(np.diag(share.sum(axis=1)) - share @ share.T, 1e-10, hermitian=True)
+        step = inverse @ (share - 1 / count).sum(axis=1)
+        log_mass += step / max(np.abs(step).max(), 1)
+        if np.abs(step).max() < 1e-6:
+            break
+    left_out = group == np.unique(group)[:, None]
+    change = -(left_out @ (share - 1 / count).T) @ inverse / (1 - left_out.mean(axis=1, keepdims=True))
+    weight, replicates = 1 / (np.exp(-log_mass) @ bias), ~left_out / (np.exp(-log_mass - change) @ bias)
+    return weight / weight.sum(), replicates / replicates.sum(axis=1, keepdims=True)
+
+
+def jackknife_variance(replicates: Array) -> float:
+    """Of an estimate, from its values without each group in turn."""
+    return float((len(replicates) - 1) * np.var(replicates))

@@ -1,0 +1,133 @@
+"""A posterior in whitened coordinates. With its evidence known, pf is an integral like any other."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from pymc_subset.estimation.estimate import RareEvent
+from pymc_subset.estimation.importance.sample import ImportanceSample
+from pymc_subset.estimation.points import Points
+from pymc_subset.estimation.posterior.evidence import Evidence, measure_evidence
+from pymc_subset.estimation.posterior.modes import Mode, laplace_mixture
+from pymc_subset.estimation.proposals.student import StudentMixture
+from pymc_subset.estimation.spaces import StandardSpace
+from pymc_subset.estimation.variance import Probability, with_error
+from pymc_subset.kernels.metric import FEW_COORDINATES, LowRankMetric, fisher_metric, robust_spread
+from pymc_subset.kernels.target import Array, Target, measure
+from pymc_subset.kernels.whitening import Whitening
+
+# The evidence's share of the target c.o.v. It takes a sixth of the variance, and costs no limit-state call.
+_EVIDENCE_SHARE = 0.4
+# The share of effective draws under which the evidence is not measured, and the relative variance of the failures'
+# weights beyond which pf is not, where there is another way; and that share where there is none.
+_CHOOSY_EFFICIENCY, _MOST_VARIANCE, _LEAST_EFFICIENCY = 0.25, 20, 0.06
+
+
+class WhitenedSpace(StandardSpace):
+    """Where the evidence could not be measured, ``event`` has the standard normal in place of the density.
+
+    That serves the search, and nothing else.
+    """
+
+    def __init__(self, event: RareEvent, whitening: Whitening, evidence: Evidence | None, is_choosy: bool) -> None:
+        self.most_variance = _MOST_VARIANCE if is_choosy else math.inf
+        self.whitening, self.evidence, self.is_normalised = whitening, evidence, evidence is not None
+        constant = len(event.target.informed_columns) * math.log(2 * math.pi) / 2
+        self._target = whitening.whitened(event.target, 0.0 if evidence is None else evidence.log_mass - constant)
+        self._known: tuple[Array, Array] = np.empty(0), np.empty(0)
+        target = replace(self._target.without_gradient(), limit_state=self._limit_state, log_density=self._log_density)
+        if evidence is None:
+            target = Target(target.dim, self._limit_state, target.limit_gradient)
+        super().__init__(replace(event, target=target, modes=()))
+
+    def standardise(self, position: Array) -> Array:
+        return self.whitening.whiten(position)
+
+    def restore(self, standard: Array) -> Array:
+        return self.whitening.colour(standard)
+
+    def sample_cov(self, target_cov: float) -> float:
+        assert self.evidence is not None
+        return math.sqrt(target_cov**2 - self.evidence.cov**2)
+
+    def probability(self, sample: ImportanceSample) -> Probability:
+        assert self.evidence is not None
+        return with_error(sample.probability(), self.evidence.cov, math.inf)
+
+    def reweighted(self, failures: Points) -> Points:
+        log_weight = np.log(failures.weight) - failures.log_ratio + self._target.log_ratio(failures.position)
+        return replace(failures, weight=special.softmax(log_weight))
+
+    def informed_metric(self) -> LowRankMetric | None:
+        """The whitening as a metric of the informed coordinates alone, unless it mixes discrete ones in."""
+        metric = self.whitening.metric
+        return replace(metric, block=np.arange(len(metric.block))) if self._target.discrete is None else None
+
+    def _log_density(self, white: Array) -> Array:
+        assert self._target.log_density is not None
+        value = self._target.log_density(white)
+        self._known = white.sum(axis=1), value
+        return value
+
+    def _limit_state(self, white: Array) -> Array:
+        """Outside the support the model may be invalid, so it is not asked. Mostly the density has just been."""
+        keys, value = self._known
+        if np.isin(white.sum(axis=1), keys[value > -np.inf]).all():
+            return self._target.limit_state(white)
+        return measure(self._target, white, self._log_density(white) > -np.inf)
+
+
+def whitened_space(
+    event: RareEvent,
+    draws: Array,
+    whitening: Whitening | None,
+    target_cov: float,
+    is_choosy: bool,
+    rng: np.random.Generator,
+) -> WhitenedSpace:
+    """``draws`` follow the density. A ``whitening`` is fitted to them unless one is given.
+
+    It ``is_choosy`` about the fit if there is another way: uneven weights in many dimensions can hide a part of pf.
+    """
+    target, block = event.target, event.target.informed_columns
+    whitening = whitening or fit_whitening(target, draws)
+    alone = whitening.whitened(target).informed_alone()
+    assert alone.log_density is not None
+    modes = None
+    if event.modes:
+        mixture = laplace_mixture(event.modes)
+        factor = [whitening.metric.momentum(target.embed(each.T))[:, block].T for each in mixture.factor]
+        modes = StudentMixture(mixture.share, whitening.whiten(target.embed(mixture.mean))[:, block], np.array(factor))
+    white = whitening.whiten(draws)[:, block]
+    efficiency = _CHOOSY_EFFICIENCY if is_choosy else _LEAST_EFFICIENCY
+    evidence = measure_evidence(alone.log_density, white, modes, _EVIDENCE_SHARE * target_cov, efficiency, rng)
+    return WhitenedSpace(event, whitening, evidence, is_choosy)
+
+
+def laplace_whitening(target: Target, mode: Mode) -> Whitening:
+    (mean,), (factor,) = mode.laplace.mean, mode.laplace.factor
+    return Whitening.about(mean, LowRankMetric.of_covariance(target.informed_columns, factor @ factor.T), target.dim)
+
+
+def fit_whitening(target: Target, draws: Array) -> Whitening:
+    """From the draws alone in few coordinates, and with the gradients at some of them in many."""
+    block = target.informed_columns
+    part = draws[:, block]
+    centre, spread = np.median(part, axis=0), robust_spread(part)
+    if len(block) > FEW_COORDINATES and target.density_gradient is not None:
+        some = draws[:: -(-len(draws) // 400)]
+        return Whitening.about(centre, fisher_metric(some, target.density_gradient(some)[1], block), target.dim)
+    if len(block) > len(draws) / 10:
+        metric = LowRankMetric(block=block, spread=spread, basis=np.empty((len(block), 0)), stretch=np.empty(0))
+        return Whitening.about(centre, metric, target.dim)
+    # Clipping keeps a heavy tail from setting the scale.
+    covariance = np.atleast_2d(np.cov(np.clip((part - centre) / spread, -5, 5), rowvar=False)) + 1e-10 * np.eye(
+        len(block)
+    )
+    return Whitening.about(
+        centre, LowRankMetric.of_covariance(block, covariance * np.outer(spread, spread)), target.dim
+    )

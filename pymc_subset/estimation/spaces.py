@@ -1,0 +1,50 @@
+"""Standard coordinates, in which the search and importance sampling work. Standard normal space needs no change."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_subset.estimation.estimate import RareEvent
+from pymc_subset.estimation.importance.sample import ImportanceSample
+from pymc_subset.estimation.points import Points
+from pymc_subset.estimation.variance import Probability
+from pymc_subset.kernels.target import Array
+
+
+class StandardSpace:
+    """``event`` is the user's, in coordinates where its density is normalised and about standard normal."""
+
+    is_normalised = True
+    most_variance = math.inf
+    """The relative variance of a weight beyond which another space is the better choice."""
+
+    def __init__(self, event: RareEvent) -> None:
+        self.event = event
+
+    def standardise(self, position: Array) -> Array:
+        return position
+
+    def restore(self, standard: Array) -> Array:
+        return standard
+
+    def points(self, points: Points) -> Points:
+        """Points of the original coordinates in these, with the density there."""
+        position = self.standardise(points.position)
+        return replace(points, position=position, log_ratio=self.event.target.log_ratio(position))
+
+    def sample_cov(self, target_cov: float) -> float:
+        """The c.o.v. that is left for the importance sample, beside the error of the space itself."""
+        return target_cov
+
+    def probability(self, sample: ImportanceSample) -> Probability:
+        return sample.probability()
+
+    def reweighted(self, failures: Points) -> Points:
+        """Failures that were weighted for ``event``, with weights in proportion under the true density."""
+        return failures
+
+    def restored(self, points: Points) -> Points:
+        return replace(points, position=self.restore(points.position), log_ratio=np.zeros(len(points)))

@@ -1,0 +1,93 @@
+"""Where chains and optimisers start on a model's density, and how many of them its cost allows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_subset.estimation.posterior.modes import MOST_COORDINATES, MOST_DISCRETE, Mode, find_modes
+from pymc_subset.estimation.posterior.optimise import differential_evolution
+from pymc_subset.estimation.proposals.student import MOST_FITTED
+from pymc_subset.estimation.starts.chains import FEWEST_CHAINS, MOST_CHAINS
+from pymc_subset.kernels.metric import FEW_COORDINATES
+from pymc_subset.kernels.target import Array, Target
+from pymc_subset.model.calls import Calls
+from pymc_subset.model.forward import Forward
+from pymc_subset.model.structure import is_discrete, names
+
+# A NumPy call takes as long as about this many array elements, and a move adds about this many calls of its own.
+_ELEMENTS_A_CALL, _CALLS_OF_A_STEP = 1000, 120
+# Starts of the search for modes. A discrete variable's values each need one of their own, and in many
+# coordinates each start is dear and mostly ends in the neck of a funnel.
+_STARTS, _STARTS_WITH_DISCRETE, _STARTS_IN_MANY = 24, 64, 6
+# The prior's normals are widened so, to start from rare values too.
+_WIDENING = 2.5
+
+
+def chain_count(calls: Calls) -> int:
+    """As many chains as make a batch's arithmetic take about as long as its fixed cost, which they share."""
+    if not calls.problem.has_density or calls.problem.density_solvers:
+        return MOST_CHAINS
+    work = calls.problem.log_density.work(calls.data, *calls.space.split(np.zeros((1, calls.space.dim))))
+    count = 2 * _ELEMENTS_A_CALL * (work.calls + _CALLS_OF_A_STEP) / max(work.elements, 1)
+    return int(np.clip(count, FEWEST_CHAINS, MOST_CHAINS))
+
+
+def possible_points(forward: Forward, calls: Calls, count: int, rng: np.random.Generator) -> Array:
+    """Scattered points of positive density, to start chains from.
+
+    With data they lie around PyMC's initial point, as a vague prior's draws are a long way off. Failing that, and
+    without data, they are drawn from the priors.
+    """
+    if not calls.problem.has_density:
+        return forward.draw(count, calls.data, rng)
+    found, has_data = np.empty((0, calls.space.dim)), bool(calls.problem.structure.informed)
+    for attempt in range(60):
+        draw = forward.near_initial_point if has_data and attempt % 2 == 0 else forward.draw
+        points = draw(count * (10 if attempt else 1), calls.data, rng, jitter=_jitter(attempt))
+        found = np.concatenate([found, points[np.isfinite(calls.log_density(points))]])
+        if len(found) >= count:
+            break
+    if not len(found):
+        raise ValueError(
+            f"No values of {names(calls.space.shaped)} were found that the model allows. Check that the priors allow "
+            "the data; give `initval` to variables that cannot be drawn; or pass posterior draws as start=."
+        )
+    return found[np.arange(count) % len(found)]
+
+
+def _jitter(attempt: int) -> float:
+    """PyMC's usual scatter of 1 at first, and then by turns wider and narrower."""
+    turn = max(attempt // 2 - 2, 0)
+    return 2.0 ** (turn // 2 * (-1) ** turn)
+
+
+def search_for_modes(
+    forward: Forward, calls: Calls, target: Target, known: Array, chains: int, rng: np.random.Generator
+) -> tuple[Mode, ...]:
+    """The posterior's modes, from the ``known`` rows of positive density and from all over the prior."""
+    problem, columns = calls.problem, target.informed_columns
+    steps = np.flatnonzero(np.isin(columns, calls.space.indices(frozenset(filter(is_discrete, calls.space.shaped)))))
+    if not problem.structure.informed or problem.density_solvers:
+        return ()
+    has_gradient = problem.density_gradient is not None
+    if len(columns) > (MOST_COORDINATES if has_gradient else FEW_COORDINATES) or len(steps) > MOST_DISCRETE:
+        return ()
+    count = (
+        _STARTS_WITH_DISCRETE
+        if len(steps)
+        else min(_STARTS, chains)
+        if len(columns) <= MOST_FITTED
+        else _STARTS_IN_MANY
+    )
+    wide = forward.draw(count, calls.data, rng, scale=np.resize([1.0, _WIDENING], count))
+    starts = np.vstack([known[:: -(-len(known) // 4)], wide])[:, columns]
+    starts = starts[np.isfinite(starts).all(axis=1)]
+    if len(columns) <= FEW_COORDINATES and chains == MOST_CHAINS:
+        # Where the data are far from the prior, the density's slope leads to a compromise, such as a huge scatter.
+        # The narrow peak that holds nearly all the mass lies towards the likelihood's.
+        peak = differential_evolution(lambda part: calls.log_likelihood(target.embed(part)), starts, rng)
+        starts = np.vstack([starts, peak])
+    smooth = replace(target, density_gradient=calls.density_gradient if has_gradient else None)
+    return find_modes(smooth.informed_alone(), starts, steps, rng)
