@@ -16,7 +16,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from pymc_subset.graphs import Batched, gradient, simplify
-from pymc_subset.model.question import Question
+from pymc_subset.model.reliability_model import ReliabilityModel
 
 BATCHES = (8, 32, 100, 1000)
 LONGEST_BATCH = 1.0  # seconds
@@ -118,22 +118,22 @@ def seconds(function, *arguments):
 def problem_of(build):
     with pm.Model() as model:
         build(np.random.default_rng(0))
-    question = Question(model.free_RVs[0].sum(), 0.0, model, False, None)
-    return question.problem(frozenset(model.free_RVs))[0], question.snapshot()
+    reliability = ReliabilityModel(model.free_RVs[0].sum(), 0.0, model, False, None)
+    return reliability.functions(frozenset(model.free_RVs))[0], reliability.snapshot()
 
 
 def measure(name):
-    problem, data = problem_of(MODELS[name])
-    row = f"{name:22} {seconds(lambda: (problem.log_density, problem.density_gradient)):5.2f} s"
-    for function in (problem.log_density, problem.density_gradient):
+    functions, data = problem_of(MODELS[name])
+    row = f"{name:22} {seconds(lambda: (functions.log_density, functions.density_gradient)):5.2f} s"
+    for function in (functions.log_density, functions.density_gradient):
         call, each, cells = function.bind(data), 0.0, []
         for count in BATCHES:
-            points = problem.space.split(0.1 * np.random.default_rng(0).standard_normal((count, problem.space.dim)))
+            points = functions.space.split(0.1 * np.random.default_rng(0).standard_normal((count, functions.space.dim)))
             if each * count < LONGEST_BATCH:
                 each = min(seconds(call, *points) for _ in range(2)) / count
                 cells.append(f"{1e3 * each * count:7.2f}")
         row += " |" + "".join(cells).ljust(7 * len(BATCHES))
-    print(row, f"| {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024} MB", *problem.warnings, flush=True)
+    print(row, f"| {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024} MB", *functions.warnings, flush=True)
 
 
 def chain(depth):

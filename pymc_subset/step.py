@@ -21,7 +21,7 @@ from pymc_subset.kernels.dynamics import at_rest
 from pymc_subset.kernels.settings import BBHMC, RSHMC, Kernel, check_choice, check_kernel
 from pymc_subset.kernels.target import Array, Stats
 from pymc_subset.model.conditional import Conditional, Point, choose_variables
-from pymc_subset.model.question import Question
+from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.simulators import excusing
 
 _SCOUTS = 50
@@ -72,10 +72,10 @@ class TruncatedHMC(BlockedStep):
     ) -> None:
         check_choice("on_invalid", on_invalid, ("raise", "failure", "safe"))
         self._kernel = RSHMC() if kernel is None else check_kernel(kernel)
-        self._question = Question(limit_state, threshold, model, False, None)
-        self._own = choose_variables(self._question, [vars] if isinstance(vars, Variable) else vars)
+        self._reliability = ReliabilityModel(limit_state, threshold, model, False, None)
+        self._own = choose_variables(self._reliability, [vars] if isinstance(vars, Variable) else vars)
         self._threshold, self._on_invalid = float(threshold), on_invalid
-        self.vars = [self._question.structure.model.rvs_to_values[rv] for rv in self._own]
+        self.vars = [self._reliability.structure.model.rvs_to_values[rv] for rv in self._own]
         self.var_names = tuple(each.name for each in self.vars)
         self.rng, self.tune = get_random_generator(None), True
         self._chain: _Chain | None = None
@@ -89,7 +89,7 @@ class TruncatedHMC(BlockedStep):
         return self.__dict__ | {"_chain": None}
 
     def _new_chain(self) -> _Chain:
-        return _Chain(Conditional(self._question, self._own, self._on_invalid), self._kernel, self._threshold)
+        return _Chain(Conditional(self._reliability, self._own, self._on_invalid), self._kernel, self._threshold)
 
     def set_rng(self, rng: Any) -> None:
         """Forget the last chain. PyMC 5 calls this before each chain."""
@@ -127,7 +127,7 @@ class _Chain:
         assert target.log_density is not None
         scouts[~np.isfinite(target.log_density(scouts))] = position
         population = warm_up(Chains(target, scouts, rng))
-        if self.conditional.calls.problem.limit.system is not None:
+        if self.conditional.evaluator.functions.limit.system is not None:
             target.limit_state(population)  # the first call sets the scales of the components
         value = target.limit_state(position)
         if not value[0] <= self._threshold:

@@ -83,6 +83,8 @@ def test_a_target_out_of_reach_is_refused_with_its_cost():
         with pytest.raises(ValueError, match=r"1e\+12 calls"):
             pms.failure_probability(x > 3, target_cov=1e-6)
         with pytest.warns(UserWarning, match=r"would take about \de\+(09|10) calls"):
-            result = pms.failure_probability(x * pm.Normal("y", shape=30).std() > 4, target_cov=3.2e-5, random_seed=0, progressbar=False)
+            result = pms.failure_probability(
+                x * pm.Normal("y", shape=30).std() > 4, target_cov=3.2e-5, random_seed=0, progressbar=False
+            )
     assert not result.converged
     assert result.n_evals < 200_000

@@ -11,10 +11,10 @@ from pymc_subset.estimation.budget import OUT_OF_REACH, OutOfBudget
 from pymc_subset.estimation.diagnosis import lag_warnings
 from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages
 from pymc_subset.estimation.levels import Level, Start, climb
-from pymc_subset.estimation.points import resample
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.estimation.variance import Probability, family_errors, product_probability
+from pymc_subset.estimation.weighted_points import resample
 from pymc_subset.kernels.target import Array
 
 _RUN_NUMBERS = 3_000_000

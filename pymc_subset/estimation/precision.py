@@ -15,7 +15,6 @@ from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stage
 from pymc_subset.estimation.importance.sampler import ImportanceSampler
 from pymc_subset.estimation.importance.verdict import excess, with_missed_region
 from pymc_subset.estimation.levels import Start
-from pymc_subset.estimation.points import Points, early_points, failure_points
 from pymc_subset.estimation.pooling import Pool
 from pymc_subset.estimation.posterior.far_modes import checked_for_far_modes, failures_in, unvisited
 from pymc_subset.estimation.posterior.modes import has_several
@@ -27,6 +26,7 @@ from pymc_subset.estimation.spaces import StandardSpace
 from pymc_subset.estimation.starts.mcmc import divergence_warnings
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.subset import SubsetSettings, run_subset
+from pymc_subset.estimation.weighted_points import Points, early_points, failure_points
 
 # Fewer calls than this are better spent on more draws of the levels than on a proposal.
 _LEAST_CALLS = 300

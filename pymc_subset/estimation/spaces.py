@@ -9,8 +9,8 @@ import numpy as np
 
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.importance.sample import ImportanceSample
-from pymc_subset.estimation.points import Points
 from pymc_subset.estimation.variance import Probability
+from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.target import Array
 
 

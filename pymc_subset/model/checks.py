@@ -17,8 +17,8 @@ from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.events.outcomes import Outcome, excess_of
 from pymc_subset.graphs import Batched, simplify
 from pymc_subset.kernels.target import Array
-from pymc_subset.model.calls import Calls
-from pymc_subset.model.problem import Problem
+from pymc_subset.model.evaluator import Evaluator
+from pymc_subset.model.functions import ModelFunctions
 from pymc_subset.model.records import Record, uses
 from pymc_subset.model.saturation import Saturations
 from pymc_subset.model.structure import is_discrete, names
@@ -36,17 +36,17 @@ _EXTREME = 8.0
 _GAP = 100.0
 
 
-def run_warnings(calls: Calls, estimate: Estimate) -> tuple[str, ...]:
+def run_warnings(evaluator: Evaluator, estimate: Estimate) -> tuple[str, ...]:
     """Warnings about the model's inputs and its graph that only the draws can show."""
-    run = _Run(calls, estimate)
+    run = _Run(evaluator, estimate)
     return (*run.unseen_states(), *run.saturated_values(), *run.untrusted_tails())
 
 
 class _Graphs:
-    """The functions that the checks need, built once for each problem."""
+    """The functions that the checks need, built once for each space."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.space, self.limit = problem.space, problem.limit
+    def __init__(self, functions: ModelFunctions) -> None:
+        self.space, self.limit = functions.space, functions.limit
         (self._margins,) = wrap_black_boxes(simplify(self.space.express([self.limit.margins])))
         self.saturations = Saturations(self.space, self.limit, self._margins)
 
@@ -80,29 +80,34 @@ class _Graphs:
         ]
 
 
-_GRAPHS: WeakKeyDictionary[Problem, _Graphs] = WeakKeyDictionary()
+_GRAPHS: WeakKeyDictionary[ModelFunctions, _Graphs] = WeakKeyDictionary()
 
 
 class _Run:
-    def __init__(self, calls: Calls, estimate: Estimate) -> None:
-        if calls.problem not in _GRAPHS:
-            _GRAPHS[calls.problem] = _Graphs(calls.problem)
-        self._calls, self._estimate, self._space, self._graphs = calls, estimate, calls.space, _GRAPHS[calls.problem]
-        self._levels = [level.position.reshape(-1, calls.space.dim) for level in estimate.runs[0]]
+    def __init__(self, evaluator: Evaluator, estimate: Estimate) -> None:
+        if evaluator.functions not in _GRAPHS:
+            _GRAPHS[evaluator.functions] = _Graphs(evaluator.functions)
+        self._evaluator, self._estimate, self._space, self._graphs = (
+            evaluator,
+            estimate,
+            evaluator.space,
+            _GRAPHS[evaluator.functions],
+        )
+        self._levels = [level.position.reshape(-1, evaluator.space.dim) for level in estimate.runs[0]]
         self._failures = _thinned(estimate.failure_position, _FAILURES)
         self._least = _SHARE_OF_PF * estimate.probability.value
 
     def _evaluate(self, function: Batched, position: Array, *more: Array) -> list[Array]:
-        with self._calls.session.replaying():
-            return function.bind(self._calls.data)(*self._space.split(position), *more)
+        with self._evaluator.session.replaying():
+            return function.bind(self._evaluator.data)(*self._space.split(position), *more)
 
     def unseen_states(self) -> Iterator[str]:
         """The limit state gives no hint of a state that is never drawn, so the levels cannot be led to it."""
         if self._estimate.estimator == "importance":
             return
-        problem = self._calls.problem
-        switches = [rv for rv in self._graphs.switches if rv not in self._space.shaped or not problem.density_solvers]
-        records = {record.rv: record for record in problem.limit.records if record.obstacle is None}
+        functions = self._evaluator.functions
+        switches = [rv for rv in self._graphs.switches if rv not in self._space.shaped or not functions.density_solvers]
+        records = {record.rv: record for record in functions.limit.records if record.obstacle is None}
         unseen = [rv for rv in switches if (self._ends_early(records[rv]) if rv in records else self._is_frozen(rv))]
         if unseen:
             yield (
@@ -112,7 +117,7 @@ class _Run:
 
     @cached_property
     def _drawn(self) -> dict[str, Array]:
-        return self._calls.variables(np.concatenate(self._levels))
+        return self._evaluator.variables(np.concatenate(self._levels))
 
     def _is_frozen(self, rv: Variable) -> bool:
         """Whether some element kept one value in all draws, though it has another that the data allow."""
@@ -121,20 +126,20 @@ class _Run:
         for extreme in (-_EXTREME, _EXTREME) if is_constant.any() else ():
             moved = rows.copy()
             moved[:, self._space.columns[rv]] = extreme
-            has_other = (is_constant & (self._calls.variables(moved[:1])[rv.name] != drawn[0])).any()
+            has_other = (is_constant & (self._evaluator.variables(moved[:1])[rv.name] != drawn[0])).any()
             if has_other and (rv not in self._space.structure.informed or self._allowed(moved, rows) > self._least):
                 return True
         return False
 
     def _allowed(self, moved: Array, rows: Array) -> float:
         """How much of their probability the data leave to the moved rows, at most."""
-        log_ratio = self._calls.log_likelihood(moved) - self._calls.log_likelihood(rows)
+        log_ratio = self._evaluator.log_likelihood(moved) - self._evaluator.log_likelihood(rows)
         return float(np.exp(np.minimum(log_ratio, 0)).mean())
 
     def _ends_early(self, record: Record) -> bool:
         """Whether the states beyond the last one drawn, towards failure, are far rarer than it but could matter."""
         normals = np.concatenate(self._levels)[:, self._space.columns[record.rv]]
-        edges = np.broadcast_to(self._calls.data[record.edges], (record.size, record.count))
+        edges = np.broadcast_to(self._evaluator.data[record.edges], (record.size, record.count))
         drift = self._levels[-1][:, self._space.columns[record.rv]].mean(axis=0)
         for side in (-1, 1):
             ends, farthest = side * edges[:, :-1], (side * normals).max(axis=0)[:, None]
@@ -152,7 +157,7 @@ class _Run:
         if not found:
             return
         cause = max(found, key=lambda each: each.failures.sum())
-        values = self._calls.variables(self._failures[cause.failures])
+        values = self._evaluator.variables(self._failures[cause.failures])
         infinite = [
             repr(name) for name, value in values.items() if np.isinf(value).reshape(len(value), -1).any(1).all()
         ]

@@ -10,19 +10,19 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_subset.kernels.target import Array, Target
-from pymc_subset.model.calls import Calls
-from pymc_subset.model.question import Question
+from pymc_subset.model.evaluator import Evaluator
+from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.structure import is_discrete, names
 from pymc_subset.simulators import Session
 
 Point = Mapping[str, Array]
 
 
-def choose_variables(question: Question, chosen: Sequence[Variable] | None) -> list[Variable]:
+def choose_variables(reliability: ReliabilityModel, chosen: Sequence[Variable] | None) -> list[Variable]:
     """The free variables to move: by default the continuous ones, and all that the limit state depends on."""
-    structure, model = question.structure, question.structure.model
-    space = question.problem(frozenset(structure.free))[0].space
-    used = set(graph_inputs(space.express([question.limit.margins])))
+    structure, model = reliability.structure, reliability.structure.model
+    space = reliability.functions(frozenset(structure.free))[0].space
+    used = set(graph_inputs(space.express([reliability.limit.margins])))
     needed = {rv for rv in structure.free if used.intersection(space.own_blocks[rv])}
     if chosen is None:
         own = {rv for rv in structure.free if rv in needed or not is_discrete(rv)}
@@ -42,17 +42,17 @@ def choose_variables(question: Question, chosen: Sequence[Variable] | None) -> l
 class Conditional:
     """The density of ``own`` in PyMC's unconstrained space, given the other values of the last point read."""
 
-    def __init__(self, question: Question, own: Sequence[Variable], on_invalid: str) -> None:
-        data, structure = question.snapshot(), question.structure
-        problem, self._forward = question.problem(frozenset(structure.free))
-        self.calls = Calls(problem, data, Session((), raise_errors=True), on_invalid)
-        self._space, self._own = problem.space, own
+    def __init__(self, reliability: ReliabilityModel, own: Sequence[Variable], on_invalid: str) -> None:
+        data, structure = reliability.snapshot(), reliability.structure
+        functions, self._forward = reliability.functions(frozenset(structure.free))
+        self.evaluator = Evaluator(functions, data, Session((), raise_errors=True), on_invalid)
+        self._space, self._own = functions.space, own
         self._values = {rv: structure.model.rvs_to_values[rv] for rv in structure.free}
         self._columns = self._space.indices(frozenset(own))
         self._row = np.zeros((1, self._space.dim))
 
     def target(self, limit_gradient: bool) -> Target:
-        whole = self.calls.target(True, limit_gradient)
+        whole = self.evaluator.target(True, limit_gradient)
         if len(self._columns) == whole.dim:
             return whole
 
@@ -81,7 +81,7 @@ class Conditional:
 
     def scattered(self, count: int, rng: np.random.Generator) -> Array:
         """Points drawn from the priors, where that can be done."""
-        return self._forward.draw(count, self.calls.data, rng)[:, self._columns]
+        return self._forward.draw(count, self.evaluator.data, rng)[:, self._columns]
 
     def read(self, point: Point) -> bool:
         """Take up a point of `pm.sample`; tells whether it differs from the last one written."""

@@ -12,7 +12,7 @@ from pymc_subset.estimation.proposals.student import MOST_FITTED
 from pymc_subset.estimation.starts.chains import FEWEST_CHAINS, MOST_CHAINS
 from pymc_subset.kernels.metric import FEW_COORDINATES
 from pymc_subset.kernels.target import Array, Target
-from pymc_subset.model.calls import Calls
+from pymc_subset.model.evaluator import Evaluator
 from pymc_subset.model.forward import Forward
 from pymc_subset.model.structure import is_discrete, names
 
@@ -25,34 +25,36 @@ _STARTS, _STARTS_WITH_DISCRETE, _STARTS_IN_MANY = 24, 64, 6
 _WIDENING = 2.5
 
 
-def chain_count(calls: Calls) -> int:
+def chain_count(evaluator: Evaluator) -> int:
     """As many chains as make a batch's arithmetic take about as long as its fixed cost, which they share."""
-    if not calls.problem.has_density or calls.problem.density_solvers:
+    if not evaluator.functions.has_density or evaluator.functions.density_solvers:
         return MOST_CHAINS
-    work = calls.problem.log_density.work(calls.data, *calls.space.split(np.zeros((1, calls.space.dim))))
+    work = evaluator.functions.log_density.work(
+        evaluator.data, *evaluator.space.split(np.zeros((1, evaluator.space.dim)))
+    )
     count = 2 * _ELEMENTS_A_CALL * (work.calls + _CALLS_OF_A_STEP) / max(work.elements, 1)
     return int(np.clip(count, FEWEST_CHAINS, MOST_CHAINS))
 
 
-def possible_points(forward: Forward, calls: Calls, count: int, rng: np.random.Generator) -> Array:
+def possible_points(forward: Forward, evaluator: Evaluator, count: int, rng: np.random.Generator) -> Array:
     """Scattered points of positive density, to start chains from.
 
     With data they lie around PyMC's initial point, as a vague prior's draws are a long way off. Failing that, and
     without data, they are drawn from the priors.
     """
-    if not calls.problem.has_density:
-        return forward.draw(count, calls.data, rng)
-    found, has_data = np.empty((0, calls.space.dim)), bool(calls.problem.structure.informed)
+    if not evaluator.functions.has_density:
+        return forward.draw(count, evaluator.data, rng)
+    found, has_data = np.empty((0, evaluator.space.dim)), bool(evaluator.functions.structure.informed)
     for attempt in range(60):
         draw = forward.near_initial_point if has_data and attempt % 2 == 0 else forward.draw
-        points = draw(count * (10 if attempt else 1), calls.data, rng, jitter=_jitter(attempt))
-        found = np.concatenate([found, points[np.isfinite(calls.log_density(points))]])
+        points = draw(count * (10 if attempt else 1), evaluator.data, rng, jitter=_jitter(attempt))
+        found = np.concatenate([found, points[np.isfinite(evaluator.log_density(points))]])
         if len(found) >= count:
             break
     if not len(found):
         raise ValueError(
-            f"No values of {names(calls.space.shaped)} were found that the model allows. Check that the priors allow "
-            "the data; give `initval` to variables that cannot be drawn; or pass posterior draws as start=."
+            f"No values of {names(evaluator.space.shaped)} were found that the model allows. Check that the priors "
+            "allow the data; give `initval` to variables that cannot be drawn; or pass posterior draws as start=."
         )
     return found[np.arange(count) % len(found)]
 
@@ -64,14 +66,16 @@ def _jitter(attempt: int) -> float:
 
 
 def search_for_modes(
-    forward: Forward, calls: Calls, target: Target, known: Array, chains: int, rng: np.random.Generator
+    forward: Forward, evaluator: Evaluator, target: Target, known: Array, chains: int, rng: np.random.Generator
 ) -> tuple[Mode, ...]:
     """The posterior's modes, from the ``known`` rows of positive density and from all over the prior."""
-    problem, columns = calls.problem, target.informed_columns
-    steps = np.flatnonzero(np.isin(columns, calls.space.indices(frozenset(filter(is_discrete, calls.space.shaped)))))
-    if not problem.structure.informed or problem.density_solvers:
+    functions, columns = evaluator.functions, target.informed_columns
+    steps = np.flatnonzero(
+        np.isin(columns, evaluator.space.indices(frozenset(filter(is_discrete, evaluator.space.shaped))))
+    )
+    if not functions.structure.informed or functions.density_solvers:
         return ()
-    has_gradient = problem.density_gradient is not None
+    has_gradient = functions.density_gradient is not None
     if len(columns) > (MOST_COORDINATES if has_gradient else FEW_COORDINATES) or len(steps) > MOST_DISCRETE:
         return ()
     count = (
@@ -81,13 +85,13 @@ def search_for_modes(
         if len(columns) <= MOST_FITTED
         else _STARTS_IN_MANY
     )
-    wide = forward.draw(count, calls.data, rng, scale=np.resize([1.0, _WIDENING], count))
+    wide = forward.draw(count, evaluator.data, rng, scale=np.resize([1.0, _WIDENING], count))
     starts = np.vstack([known[:: -(-len(known) // 4)], wide])[:, columns]
     starts = starts[np.isfinite(starts).all(axis=1)]
     if len(columns) <= FEW_COORDINATES and chains == MOST_CHAINS:
         # Where the data are far from the prior, the density's slope leads to a compromise, such as a huge scatter.
         # The narrow peak that holds nearly all the mass lies towards the likelihood's.
-        peak = differential_evolution(lambda part: calls.log_likelihood(target.embed(part)), starts, rng)
+        peak = differential_evolution(lambda part: evaluator.log_likelihood(target.embed(part)), starts, rng)
         starts = np.vstack([starts, peak])
-    smooth = replace(target, density_gradient=calls.density_gradient if has_gradient else None)
+    smooth = replace(target, density_gradient=evaluator.density_gradient if has_gradient else None)
     return find_modes(smooth.informed_alone(), starts, steps, rng)

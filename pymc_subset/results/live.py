@@ -15,10 +15,10 @@ from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.levels import Level, as_chains
 from pymc_subset.estimation.variance import effective_families, level_cov, product_probability
 from pymc_subset.kernels.target import Array
-from pymc_subset.results.inputs import sensitivity_table
 from pymc_subset.results.labels import NO_LAYOUT, with_labels
 from pymc_subset.results.readout import Readout
 from pymc_subset.results.record import Facts, Layout, StoredRecord, Table, read_only
+from pymc_subset.results.sensitivity_table import sensitivity_table
 
 
 class LiveRecord:

@@ -10,7 +10,7 @@ from scipy import integrate, optimize, stats
 
 from pymc_subset import SubsetSimulation, failure_probability, simulator
 from pymc_subset.graphs import Batched, elementwise, gradient, rewrites, simplify
-from pymc_subset.model.question import Question
+from pymc_subset.model.reliability_model import ReliabilityModel
 
 TAIL = stats.norm.sf
 
@@ -88,8 +88,8 @@ def test_a_gradient_that_cannot_be_built_is_missing():
 
 
 def problem_of(margin, model, raw=()):
-    question = Question(margin, 0.0, model, False, None)
-    return question.problem(frozenset(raw))[0], question.snapshot()
+    reliability = ReliabilityModel(margin, 0.0, model, False, None)
+    return reliability.functions(frozenset(raw))[0], reliability.snapshot()
 
 
 @pytest.fixture
@@ -105,23 +105,23 @@ def test_a_wrong_rewrite_is_undone_in_values_and_gradients(wrong_rewrite):
     with pm.Model() as model:
         x = pm.Normal("x")
         pm.Potential("wave", pt.sin(x))
-    problem, data = problem_of(2 - pt.sin(x), model, [x])
+    functions, data = problem_of(2 - pt.sin(x), model, [x])
     points = np.linspace(-3, 3, 7)
-    np.testing.assert_allclose(problem.margins.bind(data)(points)[0], 2 - np.sin(points))
-    np.testing.assert_allclose(problem.limit_gradient.bind(data)(points)[0], -np.cos(points))
-    value, slope = problem.density_gradient.bind(data)(points)
+    np.testing.assert_allclose(functions.margins.bind(data)(points)[0], 2 - np.sin(points))
+    np.testing.assert_allclose(functions.limit_gradient.bind(data)(points)[0], -np.cos(points))
+    value, slope = functions.density_gradient.bind(data)(points)
     np.testing.assert_allclose(value, stats.norm.logpdf(points) + np.sin(points))
     np.testing.assert_allclose(slope, np.cos(points) - points)
-    assert [each.partition(" was")[0] for each in problem.warnings] == ["The limit state", "The log-density"]
+    assert [each.partition(" was")[0] for each in functions.warnings] == ["The limit state", "The log-density"]
 
 
 def test_a_wrong_numpy_function_is_left_to_pytensor(monkeypatch):
     monkeypatch.setitem(elementwise._FUNCTIONS, "Sin", np.tanh)
     with pm.Model() as model:
         x = pm.Normal("x")
-    problem, data = problem_of(2 - pt.sin(x), model)
-    np.testing.assert_allclose(problem.margins.bind(data)(np.arange(3.0))[0], 2 - np.sin(np.arange(3)))
-    assert "one point at a time" in problem.warnings[0]
+    functions, data = problem_of(2 - pt.sin(x), model)
+    np.testing.assert_allclose(functions.margins.bind(data)(np.arange(3.0))[0], 2 - np.sin(np.arange(3)))
+    assert "one point at a time" in functions.warnings[0]
 
 
 def test_the_check_sees_past_a_solver_and_does_not_call_it(wrong_rewrite):
@@ -134,9 +134,9 @@ def test_the_check_sees_past_a_solver_and_does_not_call_it(wrong_rewrite):
 
     with pm.Model() as model:
         margin = 0.9 - pt.sin(solver(pm.Normal("x")))
-        problem, data = problem_of(margin, model)
-        assert problem.margins.fallback
-        assert problem.margins.work(data, np.zeros(1)).calls > 1
+        functions, data = problem_of(margin, model)
+        assert functions.margins.fallback
+        assert functions.margins.work(data, np.zeros(1)).calls > 1
         assert not calls
         result = SubsetSimulation(margin).run(random_seed=0, progressbar=False)
     assert len(calls) == result.n_evals

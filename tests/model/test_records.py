@@ -12,7 +12,7 @@ from scipy import special, stats
 import pymc_subset as pms
 from pymc_subset.distributions.reordering import edges_of, middles_of
 from pymc_subset.graphs import Batched, simplify
-from pymc_subset.model.question import Question
+from pymc_subset.model.reliability_model import ReliabilityModel
 
 QUIET = dict(random_seed=0, progressbar=False)
 LOADS = np.random.default_rng(0).gumbel(60, 6, 200)
@@ -52,11 +52,11 @@ PICKS = {
 def test_the_load_rises_with_the_normal_and_keeps_its_distribution(name):
     make, weights = PICKS[name]
     with pm.Model(coords={"k": range(200)}) as model:
-        question = Question(pm.Normal("resistance") - make(), 0.0, model, False, None)
-    space, u = question.problem(frozenset())[0].space, np.linspace(-4, 4, 1000)
+        reliability = ReliabilityModel(pm.Normal("resistance") - make(), 0.0, model, False, None)
+    space, u = reliability.functions(frozenset())[0].space, np.linspace(-4, 4, 1000)
     position = np.zeros((len(u), space.dim))
     position[:, space.columns[model["row"]]] = u[:, None]
-    function = Batched(space.blocks, simplify(space.express([question.limit.margins]))).bind(question.snapshot())
+    function = Batched(space.blocks, simplify(space.express([reliability.limit.margins]))).bind(reliability.snapshot())
     exact = np.quantile(LOADS, special.ndtr(u), weights=weights, method="inverted_cdf")
     np.testing.assert_allclose(-function(*space.split(position))[0], exact)
 

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from pymc_subset.estimation.importance.sample import ImportanceSample, merge_failures
-from pymc_subset.estimation.points import Points, join
 from pymc_subset.estimation.proposals.densities import Blend, Density, Shell, Wide
 from pymc_subset.estimation.proposals.marginals import Marginals
 from pymc_subset.estimation.proposals.subspace import FULL_RANK
 from pymc_subset.estimation.search.regions import FailureRegions, Fit
+from pymc_subset.estimation.weighted_points import Points, join
 from pymc_subset.kernels.target import Array
 
 _FIRST_SHARES = (0.5, 0.42, 0.08, 0.12, 0.12)

@@ -13,9 +13,9 @@ from pymc_subset.estimation.estimate import Progress, Stages
 from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
 from pymc_subset.estimation.importance.pareto import is_heavy_tailed
 from pymc_subset.estimation.importance.pilots import PILOT_SIZES, run_pilots
-from pymc_subset.estimation.points import Points
 from pymc_subset.estimation.search.exploration import USUAL_TARGET
 from pymc_subset.estimation.status import Status
+from pymc_subset.estimation.weighted_points import Points
 
 _ATTEMPTS = 4
 # However even the weights look, fewer draws could miss a part of the failures that matters at the usual target.

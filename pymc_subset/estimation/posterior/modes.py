@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.points import resample
 from pymc_subset.estimation.posterior.optimise import Slope, bfgs, by_differences, coordinate_search
 from pymc_subset.estimation.proposals.student import StudentMixture, combined
 from pymc_subset.estimation.variance import effective_size
+from pymc_subset.estimation.weighted_points import resample
 from pymc_subset.kernels.metric import robust_spread
 from pymc_subset.kernels.target import Array, Target
 

@@ -11,10 +11,10 @@ from scipy import special
 
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.levels import Level
-from pymc_subset.estimation.points import Points, independent_points, join, level_points
 from pymc_subset.estimation.posterior.optimise import Height, Slope
 from pymc_subset.estimation.posterior.tangent_coordinate import polynomial_ranking, tangent_coordinate
 from pymc_subset.estimation.search.regions import behind
+from pymc_subset.estimation.weighted_points import Points, independent_points, join, level_points
 from pymc_subset.kernels.settings import RSHMC
 from pymc_subset.kernels.target import Array
 from pymc_subset.kernels.whitening import Whitening

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_subset.estimation.estimate import RareEvent
-from pymc_subset.estimation.points import Points, log_sum_exp
 from pymc_subset.estimation.proposals.subspace import gradient_span
+from pymc_subset.estimation.weighted_points import Points, log_sum_exp
 from pymc_subset.kernels.target import Array, Target
 from pymc_subset.kernels.whitening import Whitening
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_subset.estimation.points import resample
 from pymc_subset.estimation.posterior.optimise import Height
 from pymc_subset.estimation.posterior.reaction import ReactionCoordinate
 from pymc_subset.estimation.starts.chains import Chains
+from pymc_subset.estimation.weighted_points import resample
 from pymc_subset.kernels.metric import Metric, robust_spread
 from pymc_subset.kernels.target import Array, Target
 

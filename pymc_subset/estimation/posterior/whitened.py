@@ -10,12 +10,12 @@ from scipy import special
 
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.importance.sample import ImportanceSample
-from pymc_subset.estimation.points import Points
 from pymc_subset.estimation.posterior.evidence import Evidence, measure_evidence
 from pymc_subset.estimation.posterior.modes import Mode, laplace_mixture
 from pymc_subset.estimation.proposals.student import StudentMixture
 from pymc_subset.estimation.spaces import StandardSpace
 from pymc_subset.estimation.variance import Probability, with_error
+from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.metric import FEW_COORDINATES, LowRankMetric, fisher_metric, robust_spread
 from pymc_subset.kernels.target import Array, Target, measure
 from pymc_subset.kernels.whitening import Whitening

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.points import Points, log_sum_exp
+from pymc_subset.estimation.weighted_points import Points, log_sum_exp
 from pymc_subset.kernels.target import Array
 
 

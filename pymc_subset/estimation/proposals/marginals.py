@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from pymc_subset.estimation.points import Points
+from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.target import Array
 
 _WIDTH = 0.1

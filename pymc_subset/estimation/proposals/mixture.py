@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.points import Points, log_sum_exp
 from pymc_subset.estimation.variance import effective_size
+from pymc_subset.estimation.weighted_points import Points, log_sum_exp
 from pymc_subset.kernels.target import Array
 
 _MAX_CLUSTERS = 40

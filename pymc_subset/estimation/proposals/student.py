@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_subset.estimation.points import log_sum_exp
 from pymc_subset.estimation.variance import effective_size
+from pymc_subset.estimation.weighted_points import log_sum_exp
 from pymc_subset.kernels.target import Array
 
 MOST_FITTED = 24

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pymc_subset.estimation.points import Points
+from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.target import Array
 
 FULL_RANK = 20

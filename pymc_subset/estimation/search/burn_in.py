@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_subset.estimation.points import Points, independent_points
 from pymc_subset.estimation.search.tangents import TangentPlanes
+from pymc_subset.estimation.weighted_points import Points, independent_points
 from pymc_subset.kernels.target import Array, Target, measure
 
 _CHAINS = 34

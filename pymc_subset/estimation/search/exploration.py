@@ -7,10 +7,10 @@ import math
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.points import Points, independent_points, log_sum_exp
 from pymc_subset.estimation.proposals.subspace import FULL_RANK
 from pymc_subset.estimation.search.near_misses import descend, detached, pick_near_misses
 from pymc_subset.estimation.search.regions import FailureRegions, behind
+from pymc_subset.estimation.weighted_points import Points, independent_points, log_sum_exp
 from pymc_subset.kernels.target import Target, measure
 
 USUAL_TARGET = 0.05

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_subset.estimation.points import Points, independent_points
 from pymc_subset.estimation.search.tangents import TangentPlanes
+from pymc_subset.estimation.weighted_points import Points, independent_points
 from pymc_subset.kernels.target import Array
 
 _NEAR_MISSES = 24

@@ -11,12 +11,12 @@ from scipy import special
 
 from pymc_subset.estimation.budget import LearningBudget
 from pymc_subset.estimation.estimate import RareEvent
-from pymc_subset.estimation.points import Points
 from pymc_subset.estimation.proposals.mixture import Mixture, fit_mixture
 from pymc_subset.estimation.proposals.student import MOST_FITTED, OnSubspace, fit_student
 from pymc_subset.estimation.proposals.subspace import FULL_RANK, extend_span, with_axes
 from pymc_subset.estimation.search.burn_in import burn_in
 from pymc_subset.estimation.search.tangents import TangentPlanes
+from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.target import Array
 
 _ALWAYS_WHOLE = 7

@@ -29,7 +29,7 @@ _RUNS, _RUNS_WITH_DATA = 300, 3000
 _SPREADS, _RAW_SPREAD = np.array([1.5, 3.0, 1.0, 2.0, 3.0, 2.0]), 0.1
 
 
-class Problem:
+class ModelFunctions:
     def __init__(self, space: Space, limit: Limit, compile_kwargs: Mapping[str, Any] | None) -> None:
         self.space, self.limit, self._compile_kwargs = space, limit, compile_kwargs
         self.structure = space.structure

@@ -12,15 +12,15 @@ from pytensor.graph.basic import Variable
 
 from pymc_subset.graphs import Data, data_in
 from pymc_subset.model.forward import Forward, can_draw
+from pymc_subset.model.functions import ModelFunctions
 from pymc_subset.model.limit import find_limit_state, find_model, read_limit
-from pymc_subset.model.problem import Problem
 from pymc_subset.model.space import Space
 from pymc_subset.model.structure import Structure, names
 from pymc_subset.simulators import Solver, solvers_in, wrap_black_boxes
 
 
-class Question:
-    """Keeps one problem for each space that a run has used, until the data change a shape."""
+class ReliabilityModel:
+    """Keeps the functions of each space that a run has used, until the data change a shape."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class Question:
         sizes = {*data_in(structure.free), *root.dim_lengths.values()}
         self._sizes = [each for each in self._shared if each in sizes and np.dtype(each.dtype).kind in "iu"]
         self._signature = self._sign({each: each.get_value(borrow=True) for each in self._shared})
-        self._problems: dict[frozenset[Variable], tuple[Problem, Forward]] = {}
+        self._functions: dict[frozenset[Variable], tuple[ModelFunctions, Forward]] = {}
 
     def _sign(self, data: Data) -> list[Any]:
         return [np.shape(data[each]) for each in self._shared] + [data[each].tobytes() for each in self._sizes]
@@ -60,7 +60,7 @@ class Question:
         if (signature := self._sign(data)) != self._signature:
             structure = self.structure.refreshed()
             self.structure, self.limit = structure, read_limit(self._limit_state, structure)
-            self._signature, self._problems = signature, {}
+            self._signature, self._functions = signature, {}
         for each in data_in(
             [self.structure.observed[rv] for rv in self.structure.evidence if rv in self.structure.observed]
         ):
@@ -71,11 +71,11 @@ class Question:
                 data |= record.first_tables(data)
         return data
 
-    def problem(self, raw: frozenset[Variable]) -> tuple[Problem, Forward]:
-        if raw not in self._problems:
+    def functions(self, raw: frozenset[Variable]) -> tuple[ModelFunctions, Forward]:
+        if raw not in self._functions:
             space = Space(self.structure, raw)
-            self._problems[raw] = Problem(space, self.limit, self.compile_kwargs), Forward(space)
-        return self._problems[raw]
+            self._functions[raw] = ModelFunctions(space, self.limit, self.compile_kwargs), Forward(space)
+        return self._functions[raw]
 
     def check_answerable(self, space: str) -> None:
         structure = self.structure

@@ -8,34 +8,34 @@ import numpy as np
 
 from pymc_subset.distributions.univariate import describe
 from pymc_subset.kernels.target import Array
-from pymc_subset.model.calls import Calls
+from pymc_subset.model.evaluator import Evaluator
 
 
 class ModelReadout:
-    def __init__(self, calls: Calls) -> None:
-        self._calls, self._problem = calls, calls.problem
-        model = self._problem.structure.model
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._functions = evaluator, evaluator.functions
+        model = self._functions.structure.model
         self.dims = dict(model.named_vars_to_dims)
         self.coords = {dim: values for dim, values in model.coords.items() if values is not None}
-        self.component_names = self._problem.limit.component_names
-        self.is_standard_normal = not self._problem.has_density
+        self.component_names = self._functions.limit.component_names
+        self.is_standard_normal = not self._functions.has_density
 
     def variables(self, position: Array) -> dict[str, Array]:
-        return self._calls.variables(position)
+        return self._evaluator.variables(position)
 
     def margins(self, position: Array) -> Array:
-        with self._calls.session.replaying():
-            return self._calls.evaluate(self._problem.margins, position)[0].reshape(len(position), -1)
+        with self._evaluator.session.replaying():
+            return self._evaluator.evaluate(self._functions.margins, position)[0].reshape(len(position), -1)
 
     @cached_property
     def input_names(self) -> tuple[str, ...]:
         """The free variables, or the named ones that they stand for, as a copula's normals do."""
-        free = self._problem.structure.free
+        free = self._functions.structure.free
         return tuple(name for rv in free for name in getattr(rv.tag, "stands_for", [rv.name]))
 
     @cached_property
     def normal_columns(self) -> dict[str, Array]:
-        space, structure = self._problem.space, self._problem.structure
+        space, structure = self._functions.space, self._functions.structure
         return {
             rv.name: np.arange(space.dim)[space.columns[rv]]
             for rv in structure.free

@@ -26,12 +26,12 @@ from pymc_subset.graphs import Data
 from pymc_subset.kernels.metric import FEW_COORDINATES
 from pymc_subset.kernels.settings import BBHMC
 from pymc_subset.kernels.target import Array, Target
-from pymc_subset.model import draws
-from pymc_subset.model.calls import Calls
+from pymc_subset.model import given_draws
+from pymc_subset.model.evaluator import Evaluator
 from pymc_subset.model.forward import Forward
 from pymc_subset.model.initial import chain_count, possible_points, search_for_modes
 from pymc_subset.model.nuts import sample_with_pymc
-from pymc_subset.model.question import Question
+from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.structure import is_discrete, names
 from pymc_subset.simulators import Session
 
@@ -51,27 +51,27 @@ _MOST_MOVES, _MOST_MOVES_OF_A_SOLVER = 10, 4
 
 
 @dataclass(frozen=True)
-class Plan:
-    calls: Calls
+class PreparedRun:
+    evaluator: Evaluator
     target: Target
     settings: SubsetSettings
     start: str
     modes: tuple[Mode, ...] = ()
 
     def event(self, threshold: float) -> RareEvent:
-        calls = self.calls
-        predictors = PredictorFunctions(calls.predictors, calls.combined_predictors)
+        evaluator = self.evaluator
+        predictors = PredictorFunctions(evaluator.predictors, evaluator.combined_predictors)
         return RareEvent(
-            self.target, threshold, calls.budget, self.modes, predictors, bool(calls.problem.limit_solvers)
+            self.target, threshold, evaluator.budget, self.modes, predictors, bool(evaluator.functions.limit_solvers)
         )
 
     @property
     def space(self) -> str:
-        return "model" if self.calls.space.raw else "normal"
+        return "model" if self.evaluator.space.raw else "normal"
 
 
 class _Opened(NamedTuple):
-    calls: Calls
+    evaluator: Evaluator
     target: Target
     forward: Forward
 
@@ -87,10 +87,10 @@ class _WarmedUp(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Planner:
-    """``settings`` are the user's, as yet without a way to draw level 0."""
+class LevelZero:
+    """Chooses the space and the source of level 0, and makes that ready. ``settings`` are the user's."""
 
-    question: Question
+    reliability: ReliabilityModel
     data: Data
     session: Session
     settings: SubsetSettings
@@ -101,14 +101,14 @@ class Planner:
     bar: ProgressBar
     rng: np.random.Generator
 
-    def plan(self, start: Any, thin: int | None, threshold: float) -> Plan:
-        plan = self._choose(start, thin)
-        settings = plan.settings
+    def prepare(self, start: Any, thin: int | None, threshold: float) -> PreparedRun:
+        prepared = self._choose(start, thin)
+        settings = prepared.settings
         threshold = threshold if settings.down_to is None else -math.inf
-        plan.calls.order_states(lambda: settings.draw_start(settings.draws, self.rng).rows, threshold, self.rng)
-        return plan
+        prepared.evaluator.order_states(lambda: settings.draw_start(settings.draws, self.rng).rows, threshold, self.rng)
+        return prepared
 
-    def _choose(self, start: Any, thin: int | None) -> Plan:
+    def _choose(self, start: Any, thin: int | None) -> PreparedRun:
         if start is None and thin is not None and self._conditioned:
             start = "hmc"
         if thin is not None and (start is None or (isinstance(start, str) and start == "bus")):
@@ -124,96 +124,101 @@ class Planner:
     @property
     def _conditioned(self) -> Variables:
         """The variables that forward draws would get wrong."""
-        structure = self.question.structure
-        return structure.informed | structure.with_ancestors(self.question.undrawable)
+        structure = self.reliability.structure
+        return structure.informed | structure.with_ancestors(self.reliability.undrawable)
 
     @property
     def _conditioned_size(self) -> int:
-        return sum(math.prod(self.question.structure.symbols[rv].type.shape) for rv in self._conditioned)
+        return sum(math.prod(self.reliability.structure.symbols[rv].type.shape) for rv in self._conditioned)
 
     def _open(self, raw: Variables, leapfrog: bool = True) -> _Opened:
         """The run's target with these variables raw, and those that must be or that the user wants to be."""
-        structure, kernel = self.question.structure, self.settings.kernel
+        structure, kernel = self.reliability.structure, self.settings.kernel
         raw |= structure.unmappable
         if self.space == "model":
             raw |= self._smooth(frozenset(structure.free))
         structure.check_plain_densities(raw)
         self.bar.show("building the functions")
-        problem, forward = self.question.problem(raw)
-        calls = Calls(problem, self.data, self.session, self.on_invalid, self.budget)
+        functions, forward = self.reliability.functions(raw)
+        evaluator = Evaluator(functions, self.data, self.session, self.on_invalid, self.budget)
         # Leapfrog would call a solver in the likelihood, and its gradient, many times a move.
-        leapfrog = leapfrog and self.space != "normal" and (self.space == "model" or not problem.density_solvers)
+        leapfrog = leapfrog and self.space != "normal" and (self.space == "model" or not functions.density_solvers)
         bounces = isinstance(kernel, BBHMC)
-        target = calls.target(leapfrog, self.wants_gradient or bounces, bounces)
+        target = evaluator.target(leapfrog, self.wants_gradient or bounces, bounces)
         kernel._check(target)
-        return _Opened(calls, target, forward)
+        return _Opened(evaluator, target, forward)
 
-    def _in_normal_space(self) -> Calls:
-        return Calls(self.question.problem(frozenset())[0], self.data, self.session, self.on_invalid, self.budget)
+    def _in_normal_space(self) -> Evaluator:
+        return Evaluator(
+            self.reliability.functions(frozenset())[0], self.data, self.session, self.on_invalid, self.budget
+        )
 
     def _smooth(self, variables: Variables) -> Variables:
-        structure = self.question.structure
+        structure = self.reliability.structure
         return frozenset(rv for rv in variables if not is_discrete(rv) and structure.has_plain_density(rv))
 
     def _finish(
         self, opened: _Opened, draw: DrawStart, label: str, modes: tuple[Mode, ...] = (), rows: Array | None = None
-    ) -> Plan:
+    ) -> PreparedRun:
         """``rows`` are posterior draws, if the levels are to move in coordinates that whiten them."""
-        calls, target, _ = opened
-        problem, settings = calls.problem, replace(self.settings, draw_start=draw, chains=chain_count(calls))
-        if problem.structure.informed:
-            has_solver = problem.limit_solvers or problem.density_solvers
+        evaluator, target, _ = opened
+        functions, settings = (
+            evaluator.functions,
+            replace(self.settings, draw_start=draw, chains=chain_count(evaluator)),
+        )
+        if functions.structure.informed:
+            has_solver = functions.limit_solvers or functions.density_solvers
             settings = replace(settings, most_moves=_MOST_MOVES_OF_A_SOLVER if has_solver else _MOST_MOVES)
-        if rows is not None and problem.structure.informed and settings.kernel._fits_its_scales:
+        if rows is not None and functions.structure.informed and settings.kernel._fits_its_scales:
             if self._spares_gradients(modes, settings.chains):
                 settings = replace(settings, whitening=laplace_whitening(target, modes[0]), rotates=True)
             elif len(target.informed_columns) > FEW_COORDINATES and target.density_gradient is not None:
                 settings = replace(settings, whitening=fit_whitening(target, rows))
-        return Plan(calls, target, settings, label, modes)
+        return PreparedRun(evaluator, target, settings, label, modes)
 
     def _spares_gradients(self, modes: tuple[Mode, ...], chains: int) -> bool:
         """A dear density that is nearly normal is better served by moves that take that for granted."""
         return self.space == "auto" and chains < MOST_CHAINS and is_nearly_normal(modes)
 
-    def _direct(self) -> Plan:
+    def _direct(self) -> PreparedRun:
         opened = self._open(frozenset())
         return self._finish(opened, lambda n, rng: independent_start(opened.forward.draw(n, self.data, rng)), "direct")
 
-    def _automatic(self) -> Plan:
-        if self.question.structure.unmappable:
+    def _automatic(self) -> PreparedRun:
+        if self.reliability.structure.unmappable:
             return self._hmc(None)
         if self._suits_bus():
             try:
                 return self._bus(may_switch=True)
             except UnreachablePosterior:
-                if self.question.problem(frozenset())[0].density_solvers:
+                if self.reliability.functions(frozenset())[0].density_solvers:
                     raise
                 return self._hmc(None)
-        plan = self._hmc(None)
-        chains = plan.settings.draw_start
+        prepared = self._hmc(None)
+        chains = prepared.settings.draw_start
         assert isinstance(chains, ChainStart)
         if not chains.is_mixed and self._conditioned_size <= _MOST_FOR_BUS:
             return self._bus(may_switch=True)
-        if is_nearly_normal(plan.modes) and plan.calls.space.shaped <= plan.calls.space.raw:
-            chains.log_evidence = total_log_mass(plan.modes)
-        return plan
+        if is_nearly_normal(prepared.modes) and prepared.evaluator.space.shaped <= prepared.evaluator.space.raw:
+            chains.log_evidence = total_log_mass(prepared.modes)
+        return prepared
 
     def _suits_bus(self) -> bool:
-        structure, conditioned = self.question.structure, self._conditioned
+        structure, conditioned = self.reliability.structure, self._conditioned
         if self.space == "normal" or not all(map(structure.has_plain_density, conditioned)):
             return True
-        if self.question.problem(frozenset())[0].density_solvers:
+        if self.reliability.functions(frozenset())[0].density_solvers:
             return True
         few = FEW_COORDINATES if any(map(is_discrete, conditioned)) else _FEW_INFORMED
         if self._conditioned_size <= few and chain_count(self._in_normal_space()) >= _CHEAP_FOR_BUS:
             return True
         try:
-            return self.question.problem(conditioned)[0].density_gradient is None
+            return self.reliability.functions(conditioned)[0].density_gradient is None
         except ValueError:  # A prior has no log-density.
             return True
 
-    def _hmc(self, thin: int | None) -> Plan:
-        structure = self.question.structure
+    def _hmc(self, thin: int | None) -> PreparedRun:
+        structure = self.reliability.structure
         raw = frozenset(filter(structure.has_plain_density, self._conditioned) if self.space != "normal" else ())
         warm = self._warm_up(raw)
         if (lower := self._lower_levels(raw)) and (ratio := warm.funnel_ratio()) > _FUNNEL:
@@ -224,14 +229,14 @@ class Planner:
 
     def _lower_levels(self, raw: Variables) -> Variables:
         """The variables of a hierarchy that could be non-centred: mapped from normals, given their parents."""
-        structure = self.question.structure
+        structure = self.reliability.structure
         mappable = self._smooth(raw) - structure.unmappable if self.space == "auto" else ()
         return frozenset(rv for rv in mappable if structure.parents[rv] and rv in structure.informed)
 
     def _warm_up(self, raw: Variables) -> _WarmedUp:
-        calls, target, forward = opened = self._open(raw)
-        count = chain_count(calls)
-        initial = possible_points(forward, calls, count, self.rng)
+        evaluator, target, forward = opened = self._open(raw)
+        count = chain_count(evaluator)
+        initial = possible_points(forward, evaluator, count, self.rng)
         modes = self._modes(opened, initial)
         self.bar.show("warming up")
         only_jumps = self._spares_gradients(modes, count)
@@ -239,11 +244,13 @@ class Planner:
 
     def _modes(self, opened: _Opened, known: Array) -> tuple[Mode, ...]:
         self.bar.show("looking for modes")
-        return search_for_modes(opened.forward, opened.calls, opened.target, known, chain_count(opened.calls), self.rng)
+        return search_for_modes(
+            opened.forward, opened.evaluator, opened.target, known, chain_count(opened.evaluator), self.rng
+        )
 
-    def _bus(self, may_switch: bool = False) -> Plan:
+    def _bus(self, may_switch: bool = False) -> PreparedRun:
         """``may_switch`` allows another start if BUS is seen to have missed the main mode."""
-        structure = self.question.structure
+        structure = self.reliability.structure
         if not structure.informed:
             raise ValueError("start='bus' updates a prior with data, and there are none here. Leave start out.")
         if structure.unmappable:
@@ -251,18 +258,18 @@ class Planner:
                 f"start='bus' needs a normal space. {structure.why_unmappable()} Use start='hmc' or 'nuts'."
             )
         is_smooth = not any(map(is_discrete, structure.informed))
-        calls, target, forward = opened = self._open(frozenset(), leapfrog=is_smooth or self.space == "model")
-        normal = self._in_normal_space() if calls.space.raw else calls
-        prior, is_cheap = normal.target(False, False), not normal.problem.density_solvers
+        evaluator, target, forward = opened = self._open(frozenset(), leapfrog=is_smooth or self.space == "model")
+        normal = self._in_normal_space() if evaluator.space.raw else evaluator
+        prior, is_cheap = normal.target(False, False), not normal.functions.density_solvers
 
         def draw_anew(count: int, rng: np.random.Generator) -> Start:
             start = bus_start(prior, normal.log_likelihood, count, is_cheap, rng)
-            if normal is calls:
+            if normal is evaluator:
                 return start
             values = normal.variables(start.rows)
-            rows = forward.draw(len(start.rows), self.data, rng, {rv: values[rv.name] for rv in calls.space.raw})
-            for rv in set(structure.free) - calls.space.raw:
-                rows[:, calls.space.columns[rv]] = start.rows[:, normal.space.columns[rv]]
+            rows = forward.draw(len(start.rows), self.data, rng, {rv: values[rv.name] for rv in evaluator.space.raw})
+            for rv in set(structure.free) - evaluator.space.raw:
+                rows[:, evaluator.space.columns[rv]] = start.rows[:, normal.space.columns[rv]]
             return replace(start, position=rows.reshape(*start.family.shape, -1), population=None)
 
         self.bar.show("updating the prior")
@@ -280,42 +287,44 @@ class Planner:
         start = ChainStart.prepare(*warmed_chains(target, initial, modes, False, self.rng), None)
         return self._finish(opened, start, "hmc", modes)
 
-    def _nuts(self, thin: int | None) -> Plan:
+    def _nuts(self, thin: int | None) -> PreparedRun:
         self._refuse_normal_space("start='nuts'")
-        structure = self.question.structure
+        structure = self.reliability.structure
         wanted = self._conditioned or frozenset(structure.free)
         self._open(wanted)
         seed, count = int(self.rng.integers(2**31)), self.settings.draws * (thin or 2)
         with self.bar.paused():
-            options = self.question.compile_kwargs
+            options = self.reliability.compile_kwargs
             sampled = sample_with_pymc(structure, wanted, count, seed, self.bar.enabled, options, self.budget)
         return self._from_draws(sampled, wanted, thin, "nuts")
 
-    def _given(self, given: Any, thin: int | None) -> Plan:
-        posterior, structure = draws.posterior_of(given), self.question.structure
+    def _given(self, given: Any, thin: int | None) -> PreparedRun:
+        posterior, structure = given_draws.posterior_of(given), self.reliability.structure
         self._refuse_normal_space("A start from draws")
         if not structure.evidence and (structure.observed or structure.model.potentials):
             raise ValueError("ignore_data=True asks about the prior, so it takes no posterior draws as start.")
-        draws.check_same_data(given, structure)
+        given_draws.check_same_data(given, structure)
         wanted = self._conditioned or structure.with_ancestors(rv for rv in structure.free if rv.name in posterior)
         if not wanted:
             raise ValueError(f"The draws hold none of the model's free variables ({names(structure.free)}).")
         return self._from_draws(given, wanted, thin, "draws")
 
-    def _from_draws(self, given: Any, wanted: Variables, thin: int | None, label: str) -> Plan:
-        values = draws.read_values(draws.posterior_of(given), wanted, self.question.structure)
-        diagnosis = draws.diagnose(given, values)
+    def _from_draws(self, given: Any, wanted: Variables, thin: int | None, label: str) -> PreparedRun:
+        values = given_draws.read_values(given_draws.posterior_of(given), wanted, self.reliability.structure)
+        diagnosis = given_draws.diagnose(given, values)
 
-        def encoded(raw: Variables) -> tuple[float, _Opened, draws.DrawsStart]:
+        def encoded(raw: Variables) -> tuple[float, _Opened, given_draws.DrawsStart]:
             opened = self._open(raw)
-            start = draws.DrawsStart(values, diagnosis, thin, opened.forward, opened.calls, opened.target, self.rng)
+            start = given_draws.DrawsStart(
+                values, diagnosis, thin, opened.forward, opened.evaluator, opened.target, self.rng
+            )
             return funnel_ratio(opened.target, start.rows) if lower else 1.0, opened, start
 
         lower = frozenset(filter(describe, self._lower_levels(wanted)))
         ratio, opened, start = encoded(wanted)
         if label == "draws":
             self.bar.show("checking the draws")
-            start.check(given, chain_count(opened.calls) < MOST_CHAINS, self.rng)
+            start.check(given, chain_count(opened.evaluator) < MOST_CHAINS, self.rng)
             diagnosis = start.diagnosis
         if ratio > _FUNNEL and (other := encoded(wanted - lower))[0] < ratio:
             ratio, opened, start = other

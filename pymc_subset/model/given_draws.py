@@ -16,7 +16,7 @@ from pymc_subset.estimation.starts.chains import Chains, decorrelate, drift, pas
 from pymc_subset.graphs import data_in
 from pymc_subset.graphs.shapes import value_of
 from pymc_subset.kernels.target import Array, Target
-from pymc_subset.model.calls import Calls
+from pymc_subset.model.evaluator import Evaluator
 from pymc_subset.model.forward import Forward
 from pymc_subset.model.structure import Structure, is_discrete, names
 
@@ -180,12 +180,12 @@ class DrawsStart:
         diagnosis: Diagnosis,
         thin: int | None,
         forward: Forward,
-        calls: Calls,
+        evaluator: Evaluator,
         target: Target,
         rng: np.random.Generator,
     ) -> None:
         self._values, self.diagnosis, self._thin = values, diagnosis, thin or 1
-        self._forward, self._calls, self._target = forward, calls, target
+        self._forward, self._evaluator, self._target = forward, evaluator, target
         self._chains, self._length = next(iter(values.values())).shape[:2]
         if self._thin >= max(self._length, 2):
             raise ValueError(f"thin={thin} leaves one draw of each chain of {self._length}. Lower it, or leave it out.")
@@ -199,7 +199,7 @@ class DrawsStart:
         available = np.arange(0, self._length, self._thin)
         picked = available[np.arange(count // chains) * len(available) // (count // chains)]
         given = {rv: x[:chains, picked].reshape(-1, *x.shape[2:]) for rv, x in self._values.items()}
-        rows = self._forward.draw(chains * len(picked), self._calls.data, rng, given)
+        rows = self._forward.draw(chains * len(picked), self._evaluator.data, rng, given)
         memory = self._chains * self._length / self.diagnosis.effective
         stretch = 1 if memory < 1.2 else math.ceil(4 * memory)
         family = np.arange(chains)[:, None] * (self._length // stretch + 1) + picked // stretch
@@ -207,10 +207,10 @@ class DrawsStart:
 
     def check(self, given: Any, is_dear: bool, rng: np.random.Generator) -> None:
         """Refuse draws that do not follow the model's density, or warn if they are already known to be poor."""
-        rows, space = self.rows, self._calls.space
+        rows, space = self.rows, self._evaluator.space
         if outside := [rv for rv in space.raw if not np.isfinite(rows[:, space.columns[rv]]).all()]:
             raise ValueError(f"Some draws of {names(outside)} lie outside its support in this model.")
-        if not np.isfinite(self._calls.log_density(rows)).all():
+        if not np.isfinite(self._evaluator.log_density(rows)).all():
             raise ValueError(
                 f"This model gives zero density to some of the draws of {names(self._values)}. They were made for "
                 "another model or other data; sample this one again, or leave start out."

@@ -1,4 +1,4 @@
-"""One run's calls to a problem: counted, kept within the budget, and checked for NaN."""
+"""One run's calls to a model's functions: counted, kept within the budget, and checked for NaN."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from pymc_subset.estimation.budget import Budget
 from pymc_subset.events import component_scales
 from pymc_subset.graphs import Batched, Data
 from pymc_subset.kernels.target import Array, Target
+from pymc_subset.model.functions import ModelFunctions
 from pymc_subset.model.predictors import Predictors
-from pymc_subset.model.problem import Problem
 from pymc_subset.model.screening import order_states
 from pymc_subset.model.structure import is_discrete
 from pymc_subset.simulators import Session
@@ -21,28 +21,33 @@ _SHOWN_POINTS = 3
 _FAILURES_THAT_SHOW_A_FAULT = 50
 
 
-class Calls:
-    """Turns a problem, at the data of one moment, into a target. Use it inside ``session.active()``."""
+class Evaluator:
+    """Turns the functions, at the data of one moment, into a target. Use it inside ``session.active()``."""
 
     def __init__(
-        self, problem: Problem, data: Data, session: Session, on_invalid: str = "raise", budget: Budget | None = None
+        self,
+        functions: ModelFunctions,
+        data: Data,
+        session: Session,
+        on_invalid: str = "raise",
+        budget: Budget | None = None,
     ) -> None:
-        self.problem, self.space, self.data, self.session = problem, problem.space, dict(data), session
+        self.functions, self.space, self.data, self.session = functions, functions.space, dict(data), session
         self.on_invalid, self.budget = on_invalid, budget or Budget()
         self._gradient_points = self.n_invalid = self.n_invalid_likelihood = self._points = 0
         self.first_invalid: Array | None = None
         self._density_has_worked = False
         self._order_warnings: tuple[str, ...] = ()
-        self._predictors = Predictors(problem.space, problem.limit.variables)
+        self._predictors = Predictors(functions.space, functions.limit.variables)
         self._bound: dict[Batched, Callable[..., list[Array]]] = {}
 
     def target(self, leapfrog: bool, limit_gradient: bool, bounces: bool = False) -> Target:
         """The target, with the gradients asked for where they exist. Only ``bounces`` care whether it is affine."""
-        problem, space = self.problem, self.space
-        slope = self.limit_gradient if limit_gradient and problem.limit_gradient is not None else None
-        if not problem.has_density:
-            return Target(space.dim, self.limit_state, slope, bounces and slope is not None and problem.is_affine)
-        leapfrog = leapfrog and problem.density_gradient is not None
+        functions, space = self.functions, self.space
+        slope = self.limit_gradient if limit_gradient and functions.limit_gradient is not None else None
+        if not functions.has_density:
+            return Target(space.dim, self.limit_state, slope, bounces and slope is not None and functions.is_affine)
+        leapfrog = leapfrog and functions.density_gradient is not None
         discrete = frozenset(filter(is_discrete, space.shaped))
         held = discrete & space.raw if leapfrog else frozenset()
         return Target(
@@ -59,11 +64,11 @@ class Calls:
 
     def order_states(self, draw_rows: Callable[[], Array], threshold: float, rng: np.random.Generator) -> None:
         """Put the states of each record in the order of their effect. Call it once, before level 0 is drawn."""
-        records, left = self.problem.limit.records, self.budget.left()
+        records, left = self.functions.limit.records, self.budget.left()
         tables, self._order_warnings = order_states(
             records, self.space, self.data, self.limit_state, draw_rows, threshold, left, rng
         )
-        self.data.pop(self.problem.scales, None)  # they are to come from level 0
+        self.data.pop(self.functions.scales, None)  # they are to come from level 0
         self.data |= tables
         self._bound.clear()
 
@@ -77,7 +82,7 @@ class Calls:
 
     def variables(self, position: Array) -> dict[str, Array]:
         """The model's variables at these points, with no solver call."""
-        names, function = self.problem.variables
+        names, function = self.functions.variables
         with self.session.replaying():
             return dict(zip(names, self.evaluate(function, position), strict=True))
 
@@ -86,21 +91,21 @@ class Calls:
         try:
             return self.evaluate(function, position)
         finally:
-            budget, session, solvers = self.budget, self.session, self.problem.limit_solvers
+            budget, session, solvers = self.budget, self.session, self.functions.limit_solvers
             budget.n_evals = min(self._points, session.n_calls) if solvers else self._points
             budget.n_grad_evals = self._gradient_points
             if any(solver.has_gradient for solver in solvers):
                 budget.n_grad_evals = min(self._gradient_points, session.n_grad_calls)
 
     def limit_state(self, position: Array) -> Array:
-        problem = self.problem
+        functions = self.functions
         self.budget.require(len(position))
         self._points += len(position)
-        (value,) = self._counted(problem.margins, position)
-        if problem.limit.system is not None:
-            if problem.scales not in self.data:
-                self.data[problem.scales] = component_scales(value)
-            (value,) = self.bound(problem.combine)(value / self.data[problem.scales])
+        (value,) = self._counted(functions.margins, position)
+        if functions.limit.system is not None:
+            if functions.scales not in self.data:
+                self.data[functions.scales] = component_scales(value)
+            (value,) = self.bound(functions.combine)(value / self.data[functions.scales])
         value = np.array(value, dtype=float)
         if (invalid := np.isnan(value)).any():
             self._meet_invalid(position[invalid], "The limit state is NaN")
@@ -109,23 +114,23 @@ class Calls:
         return value
 
     def limit_gradient(self, position: Array) -> Array:
-        assert self.problem.limit_gradient is not None
+        assert self.functions.limit_gradient is not None
         self.budget.require(len(position))
         self._gradient_points += len(position)
-        return self.space.join(self._counted(self.problem.limit_gradient, position))
+        return self.space.join(self._counted(self.functions.limit_gradient, position))
 
     def log_likelihood(self, position: Array) -> Array:
         self._count_density(position)
-        return self._density(self.problem.log_likelihood, position, False)[0]
+        return self._density(self.functions.log_likelihood, position, False)[0]
 
     def log_density(self, position: Array) -> Array:
         self._count_density(position)
-        return self._density(self.problem.log_density, position, False)[0]
+        return self._density(self.functions.log_density, position, False)[0]
 
     def density_gradient(self, position: Array) -> tuple[Array, Array]:
-        assert self.problem.density_gradient is not None
+        assert self.functions.density_gradient is not None
         self._count_density(position)
-        return self._density(self.problem.density_gradient, position, True)
+        return self._density(self.functions.density_gradient, position, True)
 
     def predictors(self, position: Array) -> Array | None:
         function = self._predictors.values
@@ -150,8 +155,8 @@ class Calls:
         if not len(position):
             return np.empty(0), position
         usable = None if math.isfinite(position.sum()) else np.isfinite(position).all(axis=1)
-        if self.problem.support is not None:
-            inside = np.isfinite(self.evaluate(self.problem.support, np.nan_to_num(position))[0])
+        if self.functions.support is not None:
+            inside = np.isfinite(self.evaluate(self.functions.support, np.nan_to_num(position))[0])
             usable = inside if usable is None else usable & inside
         if usable is not None and not usable.all():
             value, slope = np.full(len(position), -np.inf), np.zeros(position.shape)
@@ -163,7 +168,7 @@ class Calls:
             value, *rest = self.evaluate(function, position)
         except (np.linalg.LinAlgError, IndexError, ValueError):
             # A diverging chain can make a matrix singular, or an index too large: that is zero density.
-            if self.problem.density_solvers:
+            if self.functions.density_solvers:
                 raise
             if len(position) == 1:
                 return np.full(1, -np.inf), np.zeros(position.shape)
@@ -173,7 +178,7 @@ class Calls:
             return np.concatenate([half[0] for half in halves]), np.concatenate([half[1] for half in halves])
         self._density_has_worked = True
         valid = value < np.inf
-        if self.problem.density_solvers and (failed := rest.pop()).any():
+        if self.functions.density_solvers and (failed := rest.pop()).any():
             self._meet_invalid(position[failed], "A solver in the likelihood gives NaN")
             self.n_invalid_likelihood += int(failed.sum())
             valid = valid & ~failed
@@ -195,7 +200,7 @@ class Calls:
     def describe(self, position: Array) -> str:
         """The free variables at the first few points, a line each."""
         values = self.variables(position[:_SHOWN_POINTS])
-        shown = [rv.name for rv in self.problem.structure.free][:20]
+        shown = [rv.name for rv in self.functions.structure.free][:20]
         return "\n".join(
             "  " + ", ".join(f"{name}={np.array2string(values[name][row], threshold=8)}" for name in shown)
             for row in range(min(len(position), _SHOWN_POINTS))
@@ -203,7 +208,7 @@ class Calls:
 
     def warnings(self) -> tuple[str, ...]:
         if self.first_invalid is None:
-            return (*self.problem.warnings, *self._order_warnings, *self.session.warnings)
+            return (*self.functions.warnings, *self._order_warnings, *self.session.warnings)
         parts = []
         if self.n_invalid:
             counted = "failures" if self.on_invalid == "failure" else "safe"
@@ -215,4 +220,4 @@ class Calls:
         if self.session.failures:
             count, first = len(self.session.failures), self.session.failures[0][1]
             parts.append(f"A solver crashed or raised an exception {count} times, first with {first}")
-        return (*self.problem.warnings, *self._order_warnings, *self.session.warnings, " ".join(parts))
+        return (*self.functions.warnings, *self._order_warnings, *self.session.warnings, " ".join(parts))

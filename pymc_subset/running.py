@@ -1,0 +1,113 @@
+"""One run, from the model to the result: prepare level 0, estimate, and hand over the best answer however it ends."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from pymc_subset.estimation.budget import Budget, OutOfTime
+from pymc_subset.estimation.estimate import Estimate, Progress, complete
+from pymc_subset.estimation.precision import estimate_probability
+from pymc_subset.estimation.progress import ProgressBar
+from pymc_subset.estimation.status import Status
+from pymc_subset.estimation.subset import SubsetSettings, fits_in_memory
+from pymc_subset.model.checks import run_warnings
+from pymc_subset.model.level_zero import LevelZero, PreparedRun
+from pymc_subset.model.reliability_model import ReliabilityModel
+from pymc_subset.model.variables import ModelReadout
+from pymc_subset.options import RunOptions, SimulationOptions, generator
+from pymc_subset.results import SubsetResult, build_result
+from pymc_subset.simulators import Session, journal_seed
+
+# A run holds its levels, and a few arrays of that size while it works. Few rare events need fewer levels.
+_LEVELS_TO_FIT = 8
+
+
+class Run:
+    """Takes the model's data as they are now. Call `result` once."""
+
+    def __init__(self, reliability: ReliabilityModel, setup: SimulationOptions, options: RunOptions) -> None:
+        if options.down_to is not None and (setup.threshold != 0 or reliability.limit.component_names):
+            raise ValueError("down_to finds the threshold, so it takes a numeric limit state and no threshold.")
+        self.reliability, self.setup, self.options = reliability, setup, options
+        self.budget = Budget(options.max_evals or math.inf, options.max_seconds or math.inf)
+        self.data = reliability.snapshot()
+        _check_memory(reliability, setup)
+        self.session = Session(reliability.limit_solvers, raise_errors=setup.on_invalid == "raise")
+        self.rng = generator(journal_seed(reliability.solvers) if options.random_seed is None else options.random_seed)
+        self.prepared: PreparedRun | None = None
+        self._best: Callable[[], Estimate] = partial(Estimate.unknown, float(setup.threshold))
+
+    def result(self) -> SubsetResult:
+        try:
+            with self.session.active(), ProgressBar(bool(self.options.progressbar), self.budget) as bar:
+                estimate = self._estimate(bar)
+        except OutOfTime:
+            estimate = self._best().stopped_by(Status.MAX_SECONDS)
+        except KeyboardInterrupt as error:
+            error.partial_result = result = self._wrap(self._best().stopped_by(Status.INTERRUPTED))  # type: ignore[attr-defined]
+            error.add_note(f"The best answer so far is this exception's partial_result:\n{result!r}")
+            raise
+        except Exception as error:
+            if (estimate := self._best()).runs[0]:
+                error.partial_result = self._wrap(estimate.stopped_by(Status.EXCEPTION))  # type: ignore[attr-defined]
+            raise
+        return self._wrap(estimate)
+
+    def _estimate(self, bar: ProgressBar) -> Estimate:
+        setup, options, threshold = self.setup, self.options, float(self.setup.threshold)
+        level_zero = LevelZero(
+            self.reliability,
+            self.data,
+            self.session,
+            SubsetSettings(
+                setup.kernel,
+                draws=int(setup.draws),
+                p0=float(setup.p0),
+                max_levels=int(setup.max_levels),
+                down_to=options.down_to,
+            ),
+            space=setup.space,
+            on_invalid=setup.on_invalid,
+            budget=self.budget,
+            wants_gradient=options.target_cov is not None,
+            bar=bar,
+            rng=self.rng,
+        )
+        self.prepared = prepared = level_zero.prepare(options.start, options.thin and int(options.thin), threshold)
+
+        def watch(progress: Progress) -> None:
+            self._best = progress.best or self._best
+            bar.show(progress.text, progress.done)
+
+        stages = estimate_probability(prepared.event(threshold), prepared.settings, options.target_cov, self.rng)
+        estimate = complete(stages, watch)
+        bar.show(f"{len(estimate.runs[0])} levels", 1.0)
+        return estimate
+
+    def _wrap(self, estimate: Estimate) -> SubsetResult:
+        prepared, wrap = self.prepared, partial(build_result, budget=self.budget, kernel=repr(self.setup.kernel))
+        if prepared is None or not estimate.runs[0]:
+            return wrap(estimate, None, n_invalid=0, space=self.setup.space, start="none")
+        evaluator = prepared.evaluator
+        evaluator.budget = Budget()  # Reading the result is under no limit.
+        warnings = (*estimate.warnings, *evaluator.warnings(), *run_warnings(evaluator, estimate))
+        return wrap(
+            replace(estimate, warnings=warnings),
+            ModelReadout(evaluator),
+            n_invalid=evaluator.n_invalid + evaluator.n_invalid_likelihood,
+            space=prepared.space,
+            start=prepared.start,
+        )
+
+
+def _check_memory(reliability: ReliabilityModel, setup: SimulationOptions) -> None:
+    dim = sum(math.prod(symbol.type.shape) for symbol in reliability.structure.symbols.values())
+    size = 8.0 * setup.draws * (dim + 4) * min(setup.max_levels + 3, _LEVELS_TO_FIT)
+    if not fits_in_memory(size):
+        raise MemoryError(
+            f"{int(setup.draws):,} draws of {dim:,} values need about {size / 1e9:,.1f} GB, more memory than is free. "
+            "Use fewer draws; target_cov reaches a small error without keeping many."
+        )
