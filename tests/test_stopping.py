@@ -73,7 +73,7 @@ def test_the_bar_shows_the_warm_up(simulation, capsys, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setenv("COLUMNS", "150")
     monkeypatch.setattr("pymc_subset.estimation.progress._SECONDS_BETWEEN_UPDATES", -1)
-    simulation.run(random_seed=0, start="hmc", max_evals=1000)
+    simulation.run(random_seed=0, start="hmc")
     assert "warming up, 0 calls" in capsys.readouterr().out
 
 

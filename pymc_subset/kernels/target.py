@@ -97,6 +97,18 @@ class Target:
             discrete=None if self.discrete is None else np.searchsorted(columns, self.discrete),
         )
 
+    def holding(self, columns: Array) -> Target:
+        """The same density with these columns as its ``discrete`` ones, which exert no force."""
+        both = self.density_gradient
+        assert both is not None
+
+        def density_gradient(position: Array) -> tuple[Array, Array]:
+            value, gradient = both(position)
+            gradient[:, columns] = 0
+            return value, gradient
+
+        return replace(self, density_gradient=density_gradient, discrete=columns, has_jumps=False)
+
     def without_gradient(self) -> Target:
         """The same density for moves that need no gradient, and that move every coordinate at once."""
         return replace(self, density_gradient=None, discrete=None)

@@ -145,6 +145,9 @@ class LevelZero:
         leapfrog = leapfrog and self.space != "normal" and (self.space == "model" or not functions.density_solvers)
         bounces = isinstance(kernel, BBHMC)
         target = evaluator.target(leapfrog, self.wants_gradient or bounces, bounces)
+        discrete = frozenset(filter(is_discrete, evaluator.space.shaped))
+        if target.has_jumps and target.density_gradient and not any(structure.parents[rv] for rv in discrete - raw):
+            target = target.holding(evaluator.space.indices(discrete))
         kernel._check(target)
         return _Opened(evaluator, target, forward)
 
@@ -257,7 +260,8 @@ class LevelZero:
             raise ValueError(
                 f"start='bus' needs a normal space. {structure.why_unmappable()} Use start='hmc' or 'nuts'."
             )
-        is_smooth = not any(map(is_discrete, structure.informed))
+        # A mapped discrete variable with parents jumps when they move, which leapfrog cannot follow.
+        is_smooth = not any(is_discrete(rv) and structure.parents[rv] for rv in structure.informed)
         evaluator, target, forward = opened = self._open(frozenset(), leapfrog=is_smooth or self.space == "model")
         normal = self._in_normal_space() if evaluator.space.raw else evaluator
         prior, is_cheap = normal.target(False, False), not normal.functions.density_solvers

@@ -159,5 +159,5 @@ def test_pareto_k_is_that_of_arviz(shape, count):
         else:
             from arviz_stats.base import array_stats
 
-            theirs = array_stats.pareto_khat(weight, r_eff=1.0, tail="right", log_weights=False)
+            theirs = array_stats.pareto_khat(weight[None], r_eff=1.0, tail="right", log_weights=False)
     assert pareto_k(weight) == pytest.approx(float(theirs), abs=0.05)

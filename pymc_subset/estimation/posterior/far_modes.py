@@ -70,30 +70,34 @@ def failures_in(event: RareEvent, far: Unvisited, pf: float, rng: np.random.Gene
     position[:, informed] = part = mixture.draw(count, rng)
     log_weight = target.log_density(position) - total - log_proposal - mixture.log_density(part)
     # Its tails reach into other modes, which are not in question here.
-    home = np.argmin([mode.laplace.squared_distance(part)[0] for mode in event.modes], axis=0)
-    is_own = np.array([any(mode is own for own in modes) for mode in event.modes])[home]
+    is_own = _is_nearest(modes, event.modes, part)
     value = measure(target, position, is_own & (log_weight > -np.inf))
     failed = (value <= event.threshold) & (log_weight > -700)
     return independent_points(position[failed], value[failed], np.exp(np.minimum(log_weight[failed], 9)) / count)
+
+
+def _is_nearest(some: Sequence[Mode], modes: Sequence[Mode], rows: Array) -> Array:
+    """Whether the nearest of all the modes to each row is among ``some``."""
+    nearest = np.argmin([mode.laplace.squared_distance(rows)[0] for mode in modes], axis=0)
+    return np.array([any(mode is each for each in some) for mode in modes])[nearest]
 
 
 def checked_for_far_modes(estimate: Estimate, event: RareEvent, tolerance: float, rng: np.random.Generator) -> Estimate:
     """The estimate, no longer converged if a mode that it left out adds more than this share to it."""
     if not event.modes or not estimate.runs[0]:
         return estimate
-    informed, pf = event.target.informed_columns, 0.0 if estimate.probability.misses else estimate.probability.value
-    # Where the failures are counts as visited, but not where the levels only passed through.
-    bulk, failed = estimate.runs[0][0].position.reshape(-1, event.target.dim), estimate.failure_position
-    far = unvisited(event.target, event.modes, bulk)
-    far = far._replace(modes=[mode for mode in far.modes if not pf or not mode.share_of(failed[:, informed])])
+    target, pf = event.target, 0.0 if estimate.probability.misses else estimate.probability.value
+    far = unvisited(target, event.modes, estimate.runs[0][0].position.reshape(-1, target.dim))
     missed = float(failures_in(event, far, pf, rng).weight.sum())
-    if missed <= tolerance * pf:
+    # The later levels may have found their way there, and then have counted a part of it.
+    reached = _is_nearest(far.modes, event.modes, estimate.failure_position[:, target.informed_columns])
+    if missed <= tolerance * pf + (reached.mean() * estimate.probability.interval(0.95)[1] if pf else 0):
         return estimate
     cure = (
         "Set target_cov, which measures such modes" if estimate.estimator == "subset" else "Ask about each mode alone"
     )
     return estimate.stopped_by(
         Status.MISSED_REGION,
-        f"The posterior has a second mode that the chains never visit, and failures there add roughly {missed:.1g} "
-        f"to pf, whatever the interval says. {cure}.",
+        f"The posterior has a second mode that level 0 never visits. Failures there have a probability of roughly "
+        f"{missed:.1g}, so pf is too low, whatever the interval says. {cure}.",
     )

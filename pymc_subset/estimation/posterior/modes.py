@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.posterior.optimise import Slope, bfgs, by_differences, coordinate_search
+from pymc_subset.estimation.posterior.optimise import Height, Slope, bfgs, by_differences, coordinate_search
 from pymc_subset.estimation.proposals.student import StudentMixture, combined
 from pymc_subset.estimation.variance import effective_size
 from pymc_subset.estimation.weighted_points import resample
@@ -31,7 +31,9 @@ NOTABLE = 0.003
 USABLE = 0.15
 """With a smaller share of effective draws, a mode may be no more than the neck of a funnel."""
 
-_MOST_MODES = 10
+_MOST_MODES = 16
+# A discrete coordinate's peak is not found exactly, so its mode may have draws that are higher by this much.
+_ABOVE_THE_PEAK = 2.0
 _WELL_FITTED = 0.55
 # A peak that is lower than the highest by this, and two more a coordinate, is negligible even beside a pf of 1e-18.
 _NEGLIGIBLE_DEPTH = 50
@@ -52,7 +54,7 @@ class Mode:
 
     def share_of(self, rows: Array) -> float:
         """The share of these rows that lie in the mode."""
-        return float(np.mean(self.laplace.squared_distance(rows)[0] < special.chdtri(rows.shape[1], 0.01)))
+        return float(np.mean(_contains(self.laplace, rows)))
 
 
 def find_modes(target: Target, starts: Array, discrete: Array, rng: np.random.Generator) -> tuple[Mode, ...]:
@@ -73,21 +75,31 @@ def find_modes(target: Target, starts: Array, discrete: Array, rng: np.random.Ge
         for _ in range(_MOST_MODES):
             if not len(left):
                 break
-            laplace = _laplace(slope, points[left[0]], width[left[0]], np.flatnonzero(scale))
-            left = left[1:]
-            if laplace is None or any(mode.share_of(laplace.mean) for mode in modes):
+            peak, left = left[0], left[1:]
+            if (laplace := _laplace(slope, points[peak], width[peak], np.flatnonzero(scale))) is None:
                 continue
-            draws = laplace.draw(_DRAWS, rng)
-            log_weight = density(draws) - laplace.log_density(draws)
-            # A draw that strays into a heavier mode would credit this one with its mass.
-            for mode in modes:
-                log_weight[
-                    mode.laplace.log_density(draws) + mode.log_mass > log_weight + laplace.log_density(draws) - 1
-                ] = -np.inf
-            if np.isfinite(log_mass := float(special.logsumexp(log_weight)) - math.log(_DRAWS)):
-                modes.append(Mode(laplace, log_mass, effective_size(special.softmax(log_weight)) / _DRAWS))
-            left = left[laplace.squared_distance(points[left])[0] > special.chdtri(target.dim, 0.01)]
+            left = left[~_contains(laplace, points[left])]
+            if not any(mode.share_of(laplace.mean) for mode in modes):
+                modes += _weighed(laplace, density, modes, rng)
     return tuple(sorted(modes, key=lambda mode: -mode.log_mass))
+
+
+def _contains(laplace: StudentMixture, rows: Array) -> Array:
+    """Whether each row is within the ellipsoid that holds 99% of the normal."""
+    return laplace.squared_distance(rows)[0] < special.chdtri(rows.shape[1], 0.01)
+
+
+def _weighed(laplace: StudentMixture, density: Height, higher: Sequence[Mode], rng: np.random.Generator) -> list[Mode]:
+    """The mode, if it has any mass. Draws that stray into a higher one must not credit it with that one's."""
+    draws = laplace.draw(_DRAWS, rng)
+    height = np.array(density(np.vstack([laplace.mean, draws])))
+    strays = (height[1:] > height[0] + _ABOVE_THE_PEAK) & bool(higher)
+    for mode in higher:
+        strays |= _contains(mode.laplace, draws)
+    log_weight = np.where(strays, -np.inf, height[1:] - laplace.log_density(draws))
+    if not np.isfinite(log_mass := float(special.logsumexp(log_weight)) - math.log(_DRAWS)):
+        return []
+    return [Mode(laplace, log_mass, effective_size(special.softmax(log_weight)) / _DRAWS)]
 
 
 def _laplace(slope: Slope, centre: Array, width: Array, smooth: Array) -> StudentMixture | None:
