@@ -130,6 +130,7 @@ def _mixing(chains: Chains, most: int) -> tuple[int, float, list[Array]]:
         if moves % 10 == 0:
             spread = squares / moves - (total.mean(axis=0) / moves) ** 2
             between = float(((total / moves).var(axis=0) / np.where(spread > 0, spread, np.inf)).max())
-            if moves >= 20 and between < 0.75 * _UNMIXED:
+            # Chains that hardly overlap after this long are in different modes, and more moves will not join them.
+            if (moves >= 20 and between < 0.75 * _UNMIXED) or (moves >= most / 6 and between > 0.8):
                 break
     return moves, between, draws[:: -(-moves // 50)]
