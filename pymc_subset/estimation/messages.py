@@ -44,7 +44,22 @@ _CAUSES = {
     Status.NO_LEVELS_TO_COMPARE: "the levels reach no failure, so pf may be far higher",
     Status.NO_EVIDENCE: "no mixture fits the posterior, and it has no gradient or several modes",
     Status.SLOW_CHAINS: "the chains mix too slowly in the posterior's tail; reparametrise the model",
+    Status.NO_DESIGN_POINT: (
+        "no search converged. Failure may be impossible, or the limit state flat, stepped or noisy. For a noisy "
+        "solver raise step; otherwise use failure_probability"
+    ),
+    Status.NEARER_FAILURE: (
+        "the limit state changes sign nearer to the medians than that, where no search converged. Use more starts, "
+        "or failure_probability"
+    ),
 }
+
+
+def form_message(design_points: int, obstacle: Status | None, budget: Budget) -> str:
+    text = f"Found {design_points or 'no'} design point{'s' * (design_points > 1)}"
+    if obstacle is None:
+        return f"{text}."
+    return f"{text}{', but' if design_points else ':'} {_CAUSES[obstacle].format(**vars(budget))}."
 
 
 def message(estimate: Estimate, budget: Budget) -> str:

@@ -32,3 +32,6 @@ class Status(Enum):
     NO_LEVELS_TO_COMPARE = auto()
     NO_EVIDENCE = auto()
     SLOW_CHAINS = auto()
+    # FORM.
+    NO_DESIGN_POINT = auto()
+    NEARER_FAILURE = auto()

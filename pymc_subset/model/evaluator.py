@@ -97,11 +97,18 @@ class Evaluator:
             if any(solver.has_gradient for solver in solvers):
                 budget.n_grad_evals = min(self._gradient_points, session.n_grad_calls)
 
-    def limit_state(self, position: Array) -> Array:
-        functions = self.functions
+    def margins(self, position: Array) -> Array:
+        """The limit state, or a system's margins, with any NaN left in."""
         self.budget.require(len(position))
         self._points += len(position)
-        (value,) = self._counted(functions.margins, position)
+        return self._counted(self.functions.margins, position)[0]
+
+    def limit_state(self, position: Array) -> Array:
+        return self.combined(self.margins(position), position)
+
+    def combined(self, value: Array, position: Array) -> Array:
+        """The limit state from the `margins` at these points."""
+        functions = self.functions
         if functions.limit.system is not None:
             if functions.scales not in self.data:
                 self.data[functions.scales] = component_scales(value)

@@ -1,0 +1,89 @@
+"""The front door of FORM and SORM."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+
+from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.form.approximation import approximate
+from pymc_subset.estimation.messages import form_message
+from pymc_subset.kernels.settings import check_choice, check_number
+from pymc_subset.model.reliability_model import ReliabilityModel
+from pymc_subset.model.standard_margin import StandardMargin
+from pymc_subset.model.variables import ModelReadout
+from pymc_subset.options import check_count
+from pymc_subset.results.form_result import FormResult, read_design_point
+
+_STARTS = 8
+
+
+def form(
+    limit_state: Any,
+    *,
+    threshold: float = 0.0,
+    model: pm.Model | None = None,
+    second_order: bool = False,
+    starts: int | None = None,
+    step: float = 1e-4,
+    max_evals: int | None = None,
+    ignore_data: bool = False,
+    on_invalid: Literal["raise", "failure", "safe"] = "raise",
+) -> FormResult:
+    """The first-order reliability method: beta, the alpha factors and the design values.
+
+    It takes the failure boundary for a plane at its most likely point, so its ``pf`` has no error bar. It warns of
+    the other design points and the curvature that it sees. The same call gives the same answer.
+
+    Parameters
+    ----------
+    limit_state, threshold, model, ignore_data, on_invalid
+        As for :class:`SubsetSimulation`. The inputs must be continuous, and no data may bear on them.
+    second_order : bool
+        Also give ``pf_sorm``. For ``n`` inputs that takes ``2 n`` gradients, or about ``n**2 / 2`` calls.
+    starts : int, optional
+        How many searches to make, the first from the medians. By default 8, and one more for each component of a
+        system. If none converges, a few more are made.
+    step : float
+        Where there is no gradient: the step of the differences, in standard deviations. Raise it for a solver whose
+        output has few digits.
+    max_evals : int, optional
+        A hard limit on ``n_evals + n_grad_evals``.
+    """
+    check_choice("second_order", second_order, (True, False))
+    check_choice("ignore_data", ignore_data, (True, False))
+    check_choice("on_invalid", on_invalid, ("raise", "failure", "safe"))
+    check_number("step", step, 0, 1)
+    if starts is not None:
+        check_count("starts", starts, 1)
+    if max_evals is not None:
+        check_count("max_evals", max_evals, 2)
+    reliability, budget = (
+        ReliabilityModel(limit_state, threshold, model, ignore_data, {}),
+        Budget(max_evals or math.inf),
+    )
+    standard = StandardMargin(reliability, float(threshold), on_invalid, budget)
+    starts = int(starts or _STARTS + len(reliability.limit.component_names) * (reliability.limit.system is not None))
+    with standard.session.active():
+        margin = standard.margin(step)
+        found = approximate(margin, starts, second_order, partial(standard.component_starts, step))
+    position = standard.embed(found.points[0].position[None] if found.points else np.zeros((1, margin.dim)))[0]
+    direction = None if found.direction is None else standard.embed(found.direction[None])[0]
+    result = FormResult(
+        found.beta,
+        found.pf_sorm,
+        *read_design_point(ModelReadout(standard.evaluator), position, direction),
+        converged=found.obstacle is None,
+        message=form_message(len(found.points), found.obstacle, budget),
+        warnings=(*found.warnings, *standard.evaluator.warnings()),
+        n_evals=budget.n_evals,
+        n_grad_evals=budget.n_grad_evals,
+    )
+    for text in (*result.warnings, *(() if result.converged else (result.message,))):
+        warnings.warn(text, UserWarning, stacklevel=2)
+    return result

@@ -1,0 +1,85 @@
+"""A model's limit state as FORM needs it: a smooth function of those standard normals that it depends on."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.form.sqp import Margin
+from pymc_subset.kernels.target import Array
+from pymc_subset.model.evaluator import Evaluator
+from pymc_subset.model.reliability_model import ReliabilityModel
+from pymc_subset.model.structure import NormalMap, Structure, is_discrete, names
+from pymc_subset.simulators import Session
+
+# A component's tangent plane is a poor guide beyond this distance.
+_FARTHEST_START = 8.0
+
+
+class StandardMargin:
+    """Use it inside ``session.active()``."""
+
+    def __init__(self, reliability: ReliabilityModel, threshold: float, on_invalid: str, budget: Budget) -> None:
+        data, structure = reliability.snapshot(), reliability.structure
+        used = structure.with_ancestors(reliability.limit.variables)
+        if structure.informed:
+            raise ValueError(
+                f"FORM cannot represent a posterior, and data or Potentials bear on {names(structure.informed)}. Use "
+                "failure_probability, or ignore_data=True for the reliability before the data."
+            )
+        if structure.unmappable:
+            raise ValueError(f"FORM needs a normal space. {structure.why_unmappable()} Use failure_probability.")
+        if discrete := [rv for rv in used if is_discrete(rv) or _holds_a_choice(rv, structure)]:
+            raise ValueError(
+                f"FORM needs continuous inputs, and {names(discrete)} is discrete or holds a discrete choice. Use "
+                "failure_probability, or run form once for each value."
+            )
+        self.session = Session(reliability.limit_solvers, raise_errors=on_invalid == "raise")
+        self.evaluator = Evaluator(reliability.functions(frozenset())[0], data, self.session, on_invalid, budget)
+        self._columns, self._threshold = self.evaluator.space.indices(used), threshold
+
+    def embed(self, rows: Array) -> Array:
+        """Whole rows, with the variables that the limit state does not use at their medians."""
+        whole = np.zeros((len(rows), self.evaluator.space.dim))
+        whole[:, self._columns] = rows
+        return whole
+
+    def margin(self, step: float) -> Margin:
+        evaluator = self.evaluator
+
+        def gradient(rows: Array) -> Array:
+            return evaluator.limit_gradient(self.embed(rows))[:, self._columns]
+
+        return Margin(
+            len(self._columns),
+            lambda rows: evaluator.limit_state(self.embed(rows)) - self._threshold,
+            None if evaluator.functions.limit_gradient is None else gradient,
+            step,
+        )
+
+    def component_starts(self, step: float) -> Array:
+        """For each component of a system, the nearest point of its tangent plane at the origin; nearest first."""
+        dim = len(self._columns)
+        if self.evaluator.functions.limit.system is None:
+            return np.empty((0, dim))
+        margins = self.evaluator.margins(self.embed(step * np.eye(dim + 1, dim, -1)))
+        with np.errstate(all="ignore"):
+            slopes = (margins[1:] - margins[0]).T / step
+            points = -slopes * (margins[0] / np.square(slopes).sum(axis=1))[:, None]
+            distance = np.linalg.norm(points, axis=1)
+            points *= np.minimum(1, _FARTHEST_START / distance)[:, None]
+        return points[np.argsort(distance)[: np.isfinite(distance).sum()]]
+
+
+def _holds_a_choice(rv: Variable, structure: Structure) -> bool:
+    """Whether a variable has a normal of its own that acts only through an integer, as a mixture of vectors does."""
+    found = structure.normal_map(rv)
+    assert isinstance(found, NormalMap)
+    if sum(math.prod(block.type.shape) for block in found.normals) <= math.prod(structure.symbols[rv].type.shape):
+        return False
+    integers = [each for each in ancestors([found.value]) if not getattr(each, "dtype", "float").startswith("float")]
+    return not set(found.normals) <= set(ancestors([found.value], blockers=integers))
