@@ -2,11 +2,21 @@
 
 from importlib.metadata import version as _version
 
+from pymc_subset.designing import DesignResult, design
 from pymc_subset.distributions.copulas import gaussian_copula
 from pymc_subset.distributions.moments import from_moments
+from pymc_subset.event_curves import failure_curve
 from pymc_subset.events import k_out_of_n
 from pymc_subset.kernels.settings import BBHMC, CWMH, RSHMC, AdaptiveCS
-from pymc_subset.results import SubsetResult, load, plot_diagnostics, plot_exceedance, plot_levels, plot_sensitivity
+from pymc_subset.results import (
+    SubsetResult,
+    load,
+    plot_diagnostics,
+    plot_exceedance,
+    plot_failure_curve,
+    plot_levels,
+    plot_sensitivity,
+)
 from pymc_subset.simulation import SubsetSimulation, failure_probability
 from pymc_subset.simulators import JournalError, SolverError, simulator
 from pymc_subset.step import TruncatedHMC
@@ -17,11 +27,14 @@ __all__ = [
     "CWMH",
     "RSHMC",
     "AdaptiveCS",
+    "DesignResult",
     "JournalError",
     "SolverError",
     "SubsetResult",
     "SubsetSimulation",
     "TruncatedHMC",
+    "design",
+    "failure_curve",
     "failure_probability",
     "from_moments",
     "gaussian_copula",
@@ -29,6 +42,7 @@ __all__ = [
     "load",
     "plot_diagnostics",
     "plot_exceedance",
+    "plot_failure_curve",
     "plot_levels",
     "plot_sensitivity",
     "simulator",

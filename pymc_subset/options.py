@@ -57,6 +57,7 @@ class RunOptions:
     max_evals: int | None = None
     down_to: float | None = None
     max_seconds: float | None = None
+    wrt: Any = None
 
     def __post_init__(self) -> None:
         if self.thin is not None:

@@ -14,7 +14,9 @@ from pymc_subset.estimation.progress import ProgressBar
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.subset import SubsetSettings, fits_in_memory
 from pymc_subset.model.checks import run_warnings
+from pymc_subset.model.differentiation import Derivatives, differentiate, sparing_calls
 from pymc_subset.model.level_zero import LevelZero, PreparedRun
+from pymc_subset.model.parameters import differentiable_parameters
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.variables import ModelReadout
 from pymc_subset.options import RunOptions, SimulationOptions, generator
@@ -34,6 +36,8 @@ class Run:
         self.reliability, self.setup, self.options = reliability, setup, options
         self.budget = Budget(options.max_evals or math.inf, options.max_seconds or math.inf)
         self.data = reliability.snapshot()
+        self.parameters = [] if options.wrt is None else differentiable_parameters(reliability, options.wrt)
+        self.derivatives: Derivatives = {}
         _check_memory(reliability, setup)
         self.session = Session(reliability.limit_solvers, raise_errors=setup.on_invalid == "raise")
         self.rng = generator(journal_seed(reliability.solvers) if options.random_seed is None else options.random_seed)
@@ -43,7 +47,13 @@ class Run:
     def result(self) -> SubsetResult:
         try:
             with self.session.active(), ProgressBar(bool(self.options.progressbar), self.budget) as bar:
-                estimate = self._estimate(bar)
+                with sparing_calls(self.budget, self.parameters):
+                    estimate = self._estimate(bar)
+                if self.parameters and self.prepared is not None:
+                    self._best = partial(replace, estimate)
+                    bar.show("differentiating", 1.0)
+                    evaluator = self.prepared.evaluator
+                    estimate, self.derivatives = differentiate(evaluator, estimate, self.parameters, self.rng)
         except OutOfTime:
             estimate = self._best().stopped_by(Status.MAX_SECONDS)
         except KeyboardInterrupt as error:
@@ -56,7 +66,8 @@ class Run:
             raise
         return self._wrap(estimate)
 
-    def _estimate(self, bar: ProgressBar) -> Estimate:
+    def prepare(self, bar: ProgressBar) -> PreparedRun:
+        """Choose the space and make level 0 ready. Call it inside ``session.active()``."""
         setup, options, threshold = self.setup, self.options, float(self.setup.threshold)
         level_zero = LevelZero(
             self.reliability,
@@ -76,7 +87,11 @@ class Run:
             bar=bar,
             rng=self.rng,
         )
-        self.prepared = prepared = level_zero.prepare(options.start, options.thin and int(options.thin), threshold)
+        self.prepared = level_zero.prepare(options.start, options.thin and int(options.thin), threshold)
+        return self.prepared
+
+    def _estimate(self, bar: ProgressBar) -> Estimate:
+        options, threshold, prepared = self.options, float(self.setup.threshold), self.prepare(bar)
 
         def watch(progress: Progress) -> None:
             self._best = progress.best or self._best
@@ -96,7 +111,7 @@ class Run:
         warnings = (*estimate.warnings, *evaluator.warnings(), *run_warnings(evaluator, estimate))
         return wrap(
             replace(estimate, warnings=warnings),
-            ModelReadout(evaluator),
+            ModelReadout(evaluator, self.derivatives),
             n_invalid=evaluator.n_invalid + evaluator.n_invalid_likelihood,
             space=prepared.space,
             start=prepared.start,

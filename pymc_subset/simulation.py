@@ -79,6 +79,7 @@ class SubsetSimulation:
         max_evals: int | None = None,
         down_to: float | None = None,
         max_seconds: float | None = None,
+        wrt: Any = None,
     ) -> SubsetResult:
         """Estimate the failure probability.
 
@@ -103,13 +104,17 @@ class SubsetSimulation:
             Where no threshold is known: run down to this probability, and take the threshold found there.
         max_seconds : float, optional
             Stop at the first batch after this time. The best answer so far has ``converged=False``.
+        wrt : sequence of str, optional
+            Names of ``pm.Data`` to differentiate pf by, for ``result.derivatives()``. That adds at most 20% to the
+            calls if the limit state has a gradient, and takes a sixth of ``max_evals``.
 
         Returns
         -------
         SubsetResult
             If the run ends in an exception or by Ctrl-C, the best answer so far is that exception's ``partial_result``.
         """
-        return self._run(RunOptions(random_seed, progressbar, start, thin, target_cov, max_evals, down_to, max_seconds))
+        options = RunOptions(random_seed, progressbar, start, thin, target_cov, max_evals, down_to, max_seconds, wrt)
+        return self._run(options)
 
     def _run(self, options: RunOptions) -> SubsetResult:
         result = Run(self._reliability, self._options, options).result()
@@ -129,6 +134,7 @@ def failure_probability(
     max_evals: int | None = None,
     max_seconds: float | None = None,
     down_to: float | None = None,
+    wrt: Any = None,
     on_invalid: Literal["raise", "failure", "safe"] = "raise",
     random_seed: RandomSeed = None,
     progressbar: bool = True,
@@ -153,10 +159,10 @@ def failure_probability(
         The coefficient of variation of pf to reach.
     threshold, model, ignore_data, on_invalid, draws, p0, max_levels, kernel, space, compile_kwargs
         As for :class:`SubsetSimulation`.
-    start, max_evals, max_seconds, down_to, random_seed, progressbar, thin
+    start, max_evals, max_seconds, down_to, wrt, random_seed, progressbar, thin
         As for :meth:`SubsetSimulation.run`.
     """
-    options = RunOptions(random_seed, progressbar, start, thin, target_cov, max_evals, down_to, max_seconds)
+    options = RunOptions(random_seed, progressbar, start, thin, target_cov, max_evals, down_to, max_seconds, wrt)
     simulation = SubsetSimulation(
         limit_state,
         threshold=threshold,

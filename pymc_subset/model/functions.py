@@ -12,9 +12,11 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import toposort
 
 from pymc_subset.events import without_ties
-from pymc_subset.graphs import Batched, gradient, is_affine, is_ragged, plain, simplify
+from pymc_subset.graphs import Batched, data_in, gradient, is_affine, is_ragged, plain, simplify
 from pymc_subset.graphs.shapes import value_of
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.limit import Limit
@@ -27,6 +29,11 @@ _RUNS, _RUNS_WITH_DATA = 300, 3000
 # The standard deviations of the points at which a function is checked. PyMC's coordinates have no such scale, and
 # far from zero their density often vanishes.
 _SPREADS, _RAW_SPREAD = np.array([1.5, 3.0, 1.0, 2.0, 3.0, 2.0]), 0.1
+# The scalar operations whose value can jump.
+_STEPS = {"LT", "LE", "GT", "GE", "EQ", "NEQ", "Floor", "Ceil", "Trunc", "Sign", "IntDiv", "Mod"}
+_STEPS |= {"RoundHalfToEven", "RoundHalfAwayFromZero"}
+
+Parameters = tuple[Variable, ...]
 
 
 class ModelFunctions:
@@ -37,6 +44,7 @@ class ModelFunctions:
         """What a system's margins are divided by. Each run supplies its own value along with the data."""
         self.warnings: tuple[str, ...] = ()
         """What the functions built so far had to fall back on."""
+        self._derivatives: dict[tuple[str, Parameters], Batched | None] = {}
 
     def _batched(self, name: str, written: Sequence[Variable], simplified: Sequence[Variable] | None = None) -> Batched:
         """A function of the blocks that has been checked against the graph as written."""
@@ -90,12 +98,48 @@ class ModelFunctions:
         return self._checked("system's logic", function, written, [_scattered(count)])
 
     @cached_property
-    def limit_gradient(self) -> Batched | None:
+    def _limit_state(self) -> Variable:
         value = plain([self._written_margins])[0] if self.margins.fallback else self._margins
-        if self.limit.system is not None:
-            value = self.limit.system.combine(value / self.scales)
-        parts = gradient(value, self.space.blocks)
-        return None if parts is None else self._batched("limit state's gradient", parts)
+        return value if self.limit.system is None else self.limit.system.combine(value / self.scales)
+
+    @cached_property
+    def limit_gradient(self) -> Batched | None:
+        return self._gradient("limit state's gradient", self._limit_state, self.space.blocks)
+
+    def limit_derivatives(self, parameters: Parameters) -> Batched | None:
+        """The limit state's gradient by these data, and then by the blocks."""
+        return self._gradient("limit state's derivative", self._limit_state, [*parameters, *self.space.blocks])
+
+    def density_derivatives(self, parameters: Parameters) -> Batched | None:
+        return self._gradient("log-density's derivative", self._differentiable_density, parameters)
+
+    def _gradient(self, name: str, value: Variable, inputs: Sequence[Variable]) -> Batched | None:
+        if (key := (name, tuple(inputs))) not in self._derivatives:
+            parts = gradient(value, inputs)
+            self._derivatives[key] = None if parts is None else self._batched(name, list(map(as_tensor, parts)))
+        return self._derivatives[key]
+
+    def in_limit_state(self, parameters: Parameters) -> Parameters:
+        return tuple(filter(set(data_in([self._written_margins])).__contains__, parameters))
+
+    def in_density(self, parameters: Parameters) -> Parameters:
+        used = data_in([self._log_prior, self._log_likelihood]) if self.has_density else ()
+        return tuple(filter(set(used).__contains__, parameters))
+
+    def in_branches(self, parameters: Parameters) -> Parameters:
+        """Those that, together with an input, reach an operation of the limit state that could make it jump."""
+        random, found = set(self.space.blocks), set()
+        nodes = toposort(wrap_black_boxes(plain(self.space.express([without_ties(self.limit.margins)]))))
+        for node in nodes:
+            if random.isdisjoint(node.inputs):
+                continue
+            random.update(node.outputs)
+            op = getattr(node.op, "core_op", node.op)
+            is_whole = any("int" in getattr(each.type, "dtype", "") for each in node.outputs)
+            is_step = type(getattr(op, "scalar_op", None)).__name__ in _STEPS or isinstance(op, HasInnerGraph)
+            if is_step or (is_whole and type(op).__name__ not in ("Shape", "Shape_i")):
+                found.update(node.inputs)
+        return tuple(filter(set(data_in(list(found))).__contains__, parameters))
 
     @cached_property
     def is_affine(self) -> bool:
@@ -142,8 +186,12 @@ class ModelFunctions:
         return self._density("log-density", [self._log_prior + self._log_likelihood], [self._log_density])
 
     @cached_property
+    def _differentiable_density(self) -> Variable:
+        return plain([self._log_prior + self._log_likelihood])[0] if self.log_density.fallback else self._log_density
+
+    @cached_property
     def density_gradient(self) -> Batched | None:
-        value = plain([self._log_prior + self._log_likelihood])[0] if self.log_density.fallback else self._log_density
+        value = self._differentiable_density
         if (parts := gradient(value, self.space.blocks)) is None:
             return None
         outputs = [value, *parts]

@@ -8,11 +8,13 @@ import numpy as np
 
 from pymc_subset.distributions.univariate import describe
 from pymc_subset.kernels.target import Array
+from pymc_subset.model.differentiation import Derivatives
 from pymc_subset.model.evaluator import Evaluator
 
 
 class ModelReadout:
-    def __init__(self, evaluator: Evaluator) -> None:
+    def __init__(self, evaluator: Evaluator, derivatives: Derivatives | None = None) -> None:
+        self.derivatives = derivatives or {}
         self._evaluator, self._functions = evaluator, evaluator.functions
         model = self._functions.structure.model
         self.dims = dict(model.named_vars_to_dims)

@@ -1,6 +1,12 @@
 """The result, its ArviZ data, files and plots. Private; knows xarray and ArviZ."""
 
-from pymc_subset.results.plots import plot_diagnostics, plot_exceedance, plot_levels, plot_sensitivity
+from pymc_subset.results.plots import (
+    plot_diagnostics,
+    plot_exceedance,
+    plot_failure_curve,
+    plot_levels,
+    plot_sensitivity,
+)
 from pymc_subset.results.readout import Readout
 from pymc_subset.results.result import SubsetResult, build_result, load
 
@@ -11,6 +17,7 @@ __all__ = [
     "load",
     "plot_diagnostics",
     "plot_exceedance",
+    "plot_failure_curve",
     "plot_levels",
     "plot_sensitivity",
 ]

@@ -78,7 +78,7 @@ def to_dataset(table: Table, layout: Layout, sample_dims: tuple[str, ...] = SAMP
                 dim += "_"
             dims.append(dim)
             if dim not in coords:
-                coords[dim] = _index(labels)
+                coords[dim] = as_index(labels)
         variables[unused_name(name, [*table, *sample_dims]) if name in sample_dims else name] = (dims, array)
     return xr.Dataset(variables, {dim: (dim, labels) for dim, labels in coords.items()})
 
@@ -102,7 +102,7 @@ def without_slashes(data: xr.Dataset) -> xr.Dataset:
     return data.rename(renamed) if renamed else data.copy()
 
 
-def _index(labels: Sequence[Any]) -> Any:
+def as_index(labels: Sequence[Any]) -> Any:
     if len(labels) and all(isinstance(label, str) for label in labels):
         return np.array(labels, str)
     index = pd.Index(list(labels), tupleize_cols=False)

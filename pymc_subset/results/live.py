@@ -15,7 +15,7 @@ from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.levels import Level, as_chains
 from pymc_subset.estimation.variance import effective_families, level_cov, product_probability
 from pymc_subset.kernels.target import Array
-from pymc_subset.results.labels import NO_LAYOUT, with_labels
+from pymc_subset.results.labels import NO_LAYOUT, element_labels, with_labels
 from pymc_subset.results.readout import Readout
 from pymc_subset.results.record import Facts, Layout, StoredRecord, Table, read_only
 from pymc_subset.results.sensitivity_table import sensitivity_table
@@ -69,6 +69,10 @@ class LiveRecord:
                 failed = self._readout.margins(estimate.failure_position) <= 0
                 names = [with_labels(name, self.layout) for name in self._readout.component_names]
                 return {"component": np.array(names, str), "share": failed.mean(axis=0)}
+            case ["derivatives"] if found := self._readout.derivatives:
+                labels = [element_labels(name, value.shape, self.layout) for name, (value, _) in found.items()]
+                value, error = (np.concatenate([*map(np.ravel, part)]) for part in zip(*found.values(), strict=True))
+                return {"parameter": np.concatenate(labels), "d_log_pf": value, "d_log_pf_se": error}
             case ["design_point"]:
                 variables = self._readout.variables(self._design_point.position[None])
                 return {name: draws[0] for name, draws in variables.items()}

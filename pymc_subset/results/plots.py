@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy import special
 
 from pymc_subset.kernels.target import Array
-from pymc_subset.results.labels import element_labels
+from pymc_subset.results.labels import element_labels, label_text
 from pymc_subset.results.result import SubsetResult, checked_confidence
 
 if TYPE_CHECKING:
@@ -18,6 +21,7 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 _BLUE, _RED, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "0.45"
+_COLOURS = (_BLUE, _GREEN, "#e69f00", "#cc79a7", "#56b4e9", _GREY)
 _CURVE_POINTS = 400
 _MOST_DOTS = 1000
 _FEWEST_BARS = 4
@@ -114,28 +118,33 @@ def plot_levels(result: SubsetResult, var_names: str | Sequence[str] | None = No
 
 
 def plot_sensitivity(
-    result: SubsetResult, *, kind: str = "first_order", max_inputs: int = 15, ax: Axes | None = None
+    result: SubsetResult, *, kind: str | None = None, max_inputs: int = 15, ax: Axes | None = None
 ) -> Axes:
     """Plot the inputs that matter most, as bars with two standard errors to each side.
 
     Parameters
     ----------
     kind
-        ``"first_order"`` for the Sobol index, or ``"shift_sd"`` for the shift given failure.
+        ``"importance"`` for the shares in failure, ``"first_order"`` for the Sobol index, or ``"shift_sd"`` for the
+        shift given failure. By default the first, or the second for a file that is too old to have it.
     max_inputs
         The most bars to draw.
     ax
         Where to draw; a new figure by default.
     """
     titles = {
+        "importance": "importance: share in failure",
         "first_order": "first-order Sobol index of failure",
         "shift_sd": "shift given failure, in standard deviations",
     }
-    if kind not in titles:
-        raise ValueError(f"kind must be 'first_order' or 'shift_sd', not {kind!r}.")
+    if kind is not None and kind not in titles:
+        raise ValueError(f"kind must be 'importance', 'first_order' or 'shift_sd', not {kind!r}.")
     if not isinstance(max_inputs, numbers.Integral) or max_inputs < 1:
         raise ValueError(f"max_inputs must be a whole number of at least 1, not {max_inputs!r}.")
     table = result.sensitivity() if _checked(result).pf > 0 else None
+    kind = kind or _usual_kind(table)
+    if table is not None and kind not in table:
+        raise ValueError(f"This result was saved before there was {kind!r}. Run it again, or leave kind out.")
     if table is None or table[kind].isna().all():
         ax = _axes(ax, (6.4, 2))
         reason = (
@@ -148,7 +157,7 @@ def plot_sensitivity(
     spare = max(_FEWEST_BARS - len(shown), 0)
     ax = _axes(ax, (6.4, 1.3 + 0.28 * (len(shown) + spare)))
     places, errors = np.arange(len(shown)), 2 * shown[f"{kind}_se"].fillna(0)
-    if kind == "first_order":
+    if kind != "shift_sd":
         errors = np.array([np.minimum(errors, shown[kind]), np.minimum(errors, 1 - shown[kind])])
     ax.barh(places, shown[kind], 0.65, xerr=errors, color=_BLUE, error_kw={"ecolor": "0.2", "elinewidth": 1})
     ax.axvline(0, color="0.2", linewidth=0.8)
@@ -213,10 +222,83 @@ def plot_diagnostics(result: SubsetResult, *, ax: Sequence[Axes] | None = None) 
     return axes
 
 
+def plot_failure_curve(curve: xr.Dataset, *, beta: float | None = None, ax: Axes | None = None) -> Axes:
+    """Plot the pf of ``failure_curve`` on a log scale, with its 95% band, and beta on the right.
+
+    Parameters
+    ----------
+    curve
+        With one dim, or with two: then each place along the first is a line. A ``name`` in its attrs labels the line.
+    beta
+        A target reliability index, to draw as a level line.
+    ax
+        Where to draw; a new figure by default. Each further curve takes the next colour.
+    """
+    if not isinstance(curve, xr.Dataset) or not {"pf", "low", "high", "converged"} <= set(curve.data_vars):
+        raise TypeError(f"Give the Dataset that failure_curve returns, not this {type(curve).__name__}.")
+    if curve["pf"].ndim not in (1, 2):
+        raise ValueError(f"The curve must have one or two dims, not {curve['pf'].dims}. Pick with curve.sel(...).")
+    if beta is not None and not (isinstance(beta, numbers.Real) and math.isfinite(beta)):
+        raise ValueError(f"beta must be a finite number, not {beta!r}.")
+    ax = _axes(ax, (6.4, 4.2))
+    *outer, dim = curve["pf"].dims
+    lines = {curve.attrs.get("name", "estimate"): curve}
+    if outer:
+        labels = enumerate(curve[outer[0]].values)
+        lines = {f"{outer[0]} = {label_text(label)}": curve.isel({outer[0]: place}) for place, label in labels}
+    for label, line in lines.items():
+        _draw_failure_curve(ax, line, str(dim), _literal(str(label)))
+    if beta is not None:
+        ax.axhline(special.ndtr(-beta), color="0.2", linestyle="--", linewidth=1, label=rf"target $\beta$ = {beta:g}")
+    ax.set(yscale="log", xlabel=_literal(str(dim)))
+    ax.set_ylabel("probability of failure" + " so far" * bool(curve.attrs.get("cumulative")))
+    if not ax.child_axes:
+        index = ax.secondary_yaxis("right", functions=(_index_of, lambda index: special.ndtr(-np.asarray(index))))
+        index.set_ylabel(r"reliability index $\beta$")
+        from matplotlib import ticker
+
+        index.yaxis.set(
+            major_locator=ticker.MaxNLocator(7, steps=[1, 2, 5, 10]),
+            major_formatter=ticker.StrMethodFormatter("{x:g}"),
+            minor_locator=ticker.NullLocator(),
+        )
+    ax.grid(alpha=0.25)
+    ax.legend(loc="best")
+    return ax
+
+
+def _draw_failure_curve(ax: Axes, line: xr.Dataset, dim: str, label: str) -> None:
+    colour = _COLOURS[sum(each.get_gid() == "pf" for each in ax.lines) % len(_COLOURS)]
+    places, pf, low, high = (line[name].values for name in (dim, "pf", "low", "high"))
+    seen, doubtful = pf > 0, ~line["converged"].values.astype(bool)
+    if places.dtype.kind in "iufMm" and len(places) > 1:
+        order = np.argsort(places)
+        ax.fill_between(places[order], low[order], high[order], seen[order], color=colour, alpha=0.2, linewidth=0)
+        ax.plot(places[order], pf[order], ".-", markersize=3, color=colour, label=label, gid="pf")
+    else:
+        places = np.array([_literal(label_text(place)) for place in places])
+        ax.plot(places, pf, "o", markersize=4, color=colour, label=label, gid="pf")
+        ax.vlines(places[seen], low[seen], high[seen], color=colour)
+    if (seen & doubtful).any():
+        ax.plot(places[seen & doubtful], pf[seen & doubtful], "x", color=_RED, label="not converged")
+    if not seen.all():
+        ax.plot(places[~seen], high[~seen], "v", color=colour, label="no failure reached: a bound")
+
+
+def _index_of(pf: Any) -> Array:
+    return -special.ndtri(np.clip(pf, 1e-300, 1 - 1e-3))
+
+
 def _checked(result: SubsetResult) -> SubsetResult:
     if not isinstance(result, SubsetResult):
         raise TypeError(f"Give the SubsetResult of a run, not a {type(result).__name__}.")
+    if not result.levels:
+        raise ValueError(f"The run stopped before it had any draws, so there is nothing to plot. {result.message}")
     return result
+
+
+def _usual_kind(table: pd.DataFrame | None) -> str:
+    return "first_order" if table is not None and "importance" not in table else "importance"
 
 
 def _axes(ax: Any, size: tuple[float, float]) -> Axes:
@@ -266,7 +348,7 @@ def _chosen_elements(result: SubsetResult, var_names: str | Sequence[str] | None
 def _main_inputs(result: SubsetResult) -> list[str]:
     """The labels of the two inputs with the largest index or, without one, that the levels changed most."""
     record = result._record
-    if result.pf > 0 and (index := result.sensitivity()["first_order"]).notna().any():
+    if result.pf > 0 and (index := (table := result.sensitivity())[_usual_kind(table)]).notna().any():
         return list(index.nlargest(2).index)
     first, last = (record.table(f"levels/{level}/posterior") for level in (0, len(result.levels) - 1))
     moved: dict[str, float] = {}

@@ -40,3 +40,7 @@ class Readout(Protocol):
     @property
     def component_names(self) -> tuple[str, ...]:
         """The components of a system; empty for a plain limit state."""
+
+    @property
+    def derivatives(self) -> Mapping[str, tuple[Array, Array]]:
+        """For each `pm.Data` of ``wrt``, d log pf and its standard error, in its shape."""

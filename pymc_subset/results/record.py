@@ -76,7 +76,7 @@ class StoredRecord:
 def table_names(n_levels: int) -> list[str]:
     samples = [*(f"levels/{level}" for level in range(n_levels)), "failure"]
     draws = [f"{sample}/{group}" for sample in samples for group in ("posterior", "sample_stats")]
-    return ["summary", "curve", "sensitivity", "components", "design_point", "design_fit", *draws]
+    return ["summary", "curve", "sensitivity", "components", "design_point", "design_fit", "derivatives", *draws]
 
 
 def store(record: Record) -> StoredRecord:

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_subset.analysis.curves import Curve
+from pymc_subset.analysis.derivatives import hazard
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.messages import message
@@ -217,12 +218,14 @@ class SubsetResult:
         DataFrame
             With the columns
 
+            - ``importance``: the input's share in failure. The shares sum to 1, and on a plane they are FORM's
+              alpha squared. Files of the first release lack this column;
             - ``first_order``: the Sobol index of the failure indicator, Var(P(failure | input)) / (pf (1 - pf)).
               For a rare event the indices sum to far less than 1;
             - ``failure_mean``: the input's mean given failure;
             - ``shift``: that mean less the overall one, in the input's units, and ``shift_sd``, the same in its
               standard deviations;
-            - ``first_order_se`` and ``shift_sd_se``: rough standard errors.
+            - ``importance_se``, ``first_order_se`` and ``shift_sd_se``: rough standard errors.
 
         Raises
         ------
@@ -230,6 +233,28 @@ class SubsetResult:
             If no failure was reached.
         """
         return pd.DataFrame(self._of_failures("sensitivity", "sensitivities"), copy=True).set_index("input")
+
+    def derivatives(self) -> pd.DataFrame:
+        """How pf changes with each `pm.Data` of ``run(wrt=...)``: a row for each element, such as ``area[chord]``.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``d_log_pf``, the derivative of the natural logarithm of pf; ``d_log_pf_se``, its
+            standard error; and ``d_beta``, the derivative of beta. A row is NaN if ``warnings`` says so.
+
+        Raises
+        ------
+        ValueError
+            If the run had no ``wrt``, was cut short, or reached no failure.
+        """
+        if not (table := self._of_failures("derivatives", "derivatives")):
+            raise ValueError(
+                "This result has no derivatives. Run with wrt=['name'], naming a pm.Data"
+                + ("." if self.converged else f", and let the run finish. {self.message}")
+            )
+        frame = pd.DataFrame(table, copy=True).set_index("parameter")
+        return frame.assign(d_beta=-frame["d_log_pf"] / hazard(self.beta))
 
     def design_point(self) -> xr.Dataset:
         """An approximation to the most likely failure point: each variable and Deterministic, in its own units.

@@ -15,6 +15,7 @@ from pymc_subset.analysis.sensitivity import (
     normal_first_order,
     stratified,
 )
+from pymc_subset.analysis.shares import importance, normal_scores, score_changes
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.kernels.target import Array
 from pymc_subset.results.labels import element_labels
@@ -35,25 +36,31 @@ def sensitivity_table(estimate: Estimate, curve: Curve, readout: Readout, layout
     normal = {name for name in names if name in readout.normal_columns and np.any(before[name] % 1)}
     drawn = [(_read(readout, rows, set(names) - normal), weight) for rows, weight in safe]
 
-    labels, rows = [], []
+    pf = estimate.probability.value
+    labels, rows, changes = [], [], []
     for name in names:
         labels += element_labels(name, before[name].shape[1:], layout)
         for element, (prior, values) in enumerate(zip(_elements(before[name]), _elements(after[name]), strict=True)):
             if np.all(prior == prior[0]) and np.all(values == prior[0]):
                 rows.append((0.0, 0.0, 0.0, 0.0, 0.0, prior[0]))
+                changes.append(np.zeros(4))
                 continue
             if name in normal:
                 column = np.ravel(readout.normal_columns[name])[element]
                 index = normal_first_order(column, failed, safe, estimate.probability)
+                scores, reference = (failed.position[:, column], failed.position[:, column] ** 2), math.inf
             else:
                 marginal = Marginal(values, [(layer[name][element], weight) for layer, weight in drawn])
                 index = first_order(marginal, failed, estimate.probability)
+                scores, reference = normal_scores(values, pf * failed.weight, marginal.safe or ()), len(prior)
             with np.errstate(all="ignore"):
+                changes.append(score_changes(scores, failed, pf, reference) if pf < 1 else np.full(4, math.nan))
                 mean, error = failure_mean(values, failed)
                 shift, sd = mean - prior.mean(), prior.std() or math.nan
                 error = math.hypot(error / sd, 0 if name in normal else len(prior) ** -0.5)
                 rows.append((*index, shift / sd, error, shift, mean))
-    return {"input": np.array(labels, str)} | dict(zip(_COLUMNS, np.reshape(rows, (-1, len(_COLUMNS))).T, strict=True))
+    table = {"input": np.array(labels, str)} | dict(zip(_COLUMNS, np.reshape(rows, (-1, len(_COLUMNS))).T, strict=True))
+    return table | dict(zip(("importance", "importance_se"), importance(np.reshape(changes, (-1, 4))), strict=True))
 
 
 def _elements(draws: Array) -> Array:

@@ -68,7 +68,7 @@ def test_a_heavy_tail_does_not_take_over_the_axes():
 
 def test_sensitivity_shows_the_largest(result):
     ax = pms.plot_sensitivity(result, max_inputs=5)
-    assert [bar.get_width() for bar in ax.patches] == list(result.sensitivity()["first_order"].nlargest(5))
+    assert [bar.get_width() for bar in ax.patches] == list(result.sensitivity()["importance"].nlargest(5))
     assert "5 of 41" in ax.get_xlabel()
     assert (
         pms.plot_sensitivity(result, kind="shift_sd").patches[0].get_width() == result.sensitivity()["shift_sd"].max()

@@ -1,0 +1,194 @@
+"""Derivatives of log pf by a parameter, from the draws of a run.
+
+A parameter acts in two ways. It moves the boundary of the failure domain, which gives an integral over that boundary
+(Uryasev 1994). A kernel in the distance from the boundary estimates this (Papaioannou, Breitung and Straub 2018). With
+data it also changes the density. That gives the mean of its score given failure, less the overall mean, which is the
+change of the evidence (Rubinstein 1986).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_subset.analysis.samples import fingerprints
+from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.estimation.levels import Level
+from pymc_subset.estimation.variance import effective_families, effective_size
+from pymc_subset.kernels.target import Array
+
+# Over the kernel's half-width, log pf changes by this much at the usual number of effective failures. With more the
+# kernel narrows as their fifth root, which keeps its bias near a third of the standard error.
+_WIDTH, _USUAL_FAILURES, _WIDEST = 0.8, 400, 1.2
+# The density of the distance grows exponentially in a normal tail, and not at all at the edge of a uniform input.
+# The kernel is tilted against this share of that growth, so that neither case has much bias.
+_TILT = 2 / 3
+# About this many draws of a chain tell as much as an independent one.
+_CHAIN_REPEATS = 3
+# Draws that are less rare than this many times pf seldom lie near the boundary.
+_NEAR = 3.0
+# The least chance of a draw to be picked, as a share of the mean chance. It bounds the weights of the picks.
+_LEAST_CHANCE = 0.2
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The draws of an estimate on both sides of the boundary, as rows. The failures' weights sum to 1.
+
+    ``runs`` holds the levels that the rows are, in order; it is empty for importance draws.
+    """
+
+    position: Array
+    value: Array
+    weight: Array
+    failed: Array
+    pf: float
+    runs: Sequence[Sequence[Level]] = ()
+    inflation: float = 1.0
+    """The variance of pf over what independent importance draws would give."""
+
+    def variance(self, parts: Array) -> Array:
+        """Of the column sums of ``parts``, which has a row for each draw, and sums to zero."""
+        if not self.runs:
+            return np.asarray(self.inflation * np.square(parts).sum(axis=0))
+        ends = np.cumsum([sum(level.value.size for level in run) for run in self.runs])
+        return np.sum([_run_variance(*pair) for pair in zip(self.runs, np.split(parts, ends[:-1]), strict=True)], 0)
+
+
+class Boundary(NamedTuple):
+    """Some ``rows`` of a sample, each picked with a ``chance``.
+
+    ``distance`` is a draw's from the boundary, in any unit and negative in failure. ``speed`` has a column for each
+    parameter, and is the derivative of that distance.
+    """
+
+    rows: Array
+    chance: Array
+    distance: Array
+    speed: Array
+
+
+def hazard(beta: float) -> float:
+    """-d log pf / d beta."""
+    return math.exp(-beta * beta / 2 - special.log_ndtr(-beta)) / math.sqrt(2 * math.pi)
+
+
+def sample_of(estimate: Estimate) -> Sample:
+    pf, weighted = min(estimate.probability.value, 1.0), estimate.weighted
+    if weighted is not None and estimate.estimator == "importance":
+        failed = weighted.value <= estimate.threshold
+        weight = weighted.weight / weighted.weight[failed].sum()
+        # The error of pf also holds that of the evidence, or of the chains whose draws the rows repeat.
+        own = max(float(np.square(weight[failed]).sum()) - 1 / len(weight), 1e-12) * len(weight) / estimate.count
+        inflation = max(estimate.probability.cov**2 / own, 1.0)
+        return Sample(weighted.position, weighted.value, weight, failed, pf, inflation=inflation)
+    runs, weights = _runs_with_positions(estimate), []
+    for run in runs:
+        reached = float(run[-1].value.size)
+        for level in run:
+            weights.append(reached / level.value.size * (~level.survives | (level is run[-1])).ravel())
+            reached *= level.probability
+    levels = [level for run in runs for level in run]
+    value, weight = np.concatenate([level.value.ravel() for level in levels]), np.concatenate(weights)
+    position = np.concatenate([level.position.reshape(level.value.size, -1) for level in levels])
+    failed = (value <= estimate.threshold) & (weight > 0)
+    return Sample(position, value, weight / weight[failed].sum(), failed, pf, runs)
+
+
+def pick_near_boundary(sample: Sample, most: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """At most ``most`` rows, and the chance that each had. Heavy draws near the boundary have the best."""
+    rows = np.flatnonzero(np.isfinite(sample.value) & (sample.weight > 0))
+    if len(rows) <= most:
+        return rows, np.ones(len(rows))
+    rows = rows[np.argsort(sample.value[rows], kind="stable")]
+    weight = sample.weight[rows]
+    priority = weight / np.maximum(np.cumsum(weight) / _NEAR, 1) ** 3
+    priority += _LEAST_CHANCE * priority.mean()
+    # The heaviest are certain, and the others share the picks that are left.
+    falling = np.sort(priority)[::-1]
+    scales = (most - np.arange(most)) / np.cumsum(falling[::-1])[::-1][:most]
+    chance = np.minimum(priority * scales[np.argmax(scales * falling[:most] <= 1)], 1)
+    picked = np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chance)] + rng.random())))[:most]
+    return rows[picked], chance[picked]
+
+
+def boundary_terms(sample: Sample, boundary: Boundary) -> Array:
+    """For each draw and parameter, a term whose weighted sum is what the moving boundary adds to d log pf."""
+    weight, distance = sample.weight[boundary.rows] / boundary.chance, boundary.distance
+    failed, pf = sample.failed[boundary.rows], sample.pf
+    worth = effective_size(weight[failed]) / (_CHAIN_REPEATS if sample.runs else 1)
+    change = min(_WIDTH * (_USUAL_FAILURES / max(worth, 1)) ** 0.2, _WIDEST)
+    share = -math.expm1(-change)
+    # Where failure is common, the safe side is the one that runs out.
+    reach = min(
+        _distance_holding(-distance[failed], weight[failed], share),
+        _distance_holding(distance[~failed], weight[~failed], share * (1 - pf) / pf),
+    )
+    terms = np.zeros((len(sample.value), boundary.speed.shape[1]))
+    if not 0 < reach < math.inf:
+        # The limit state is flat at most draws. Either they all keep their side, or nothing can be said.
+        return terms if not np.any(boundary.speed) else terms + math.nan
+    near = np.abs(distance) < reach
+    place = distance[near] / reach
+    kernel = 0.75 * (1 - place**2) * np.exp(-_TILT * change * (1 - 2 * pf) * place) / reach
+    terms[boundary.rows[near]] = -(kernel / boundary.chance[near])[:, None] * boundary.speed[near]
+    return terms
+
+
+def mean_given_failure(sample: Sample, terms: Array) -> tuple[Array, Array]:
+    """The weighted sums of the terms, which are over pf, and their variances."""
+    total = sample.weight @ terms
+    return total, sample.variance(sample.weight[:, None] * (terms - sample.failed[:, None] * total))
+
+
+def unconditional_draws(estimate: Estimate) -> tuple[Array, Array]:
+    """The rows of level 0, and labels that are equal for draws that may be related."""
+    levels = [run[0] for run in _runs_with_positions(estimate)]
+    rows = np.concatenate([level.position.reshape(level.value.size, -1) for level in levels])
+    # Later runs may go on with the same chains, so equal labels of different runs count as related.
+    family = np.concatenate([level.family.ravel() for level in levels])
+    _, first, copies = np.unique(fingerprints(rows), return_index=True, return_inverse=True)
+    return rows, family[first[copies]]
+
+
+def overall_mean(values: Array, family: Array) -> tuple[Array, Array]:
+    """The columns' means, and the variances of those."""
+    mean = values.mean(axis=0)
+    parts = _sums(family, values - mean) / len(values)
+    return mean, np.square(parts).sum(axis=0) * (1 + 1 / max(effective_families(family) - 1, 1))
+
+
+def _runs_with_positions(estimate: Estimate) -> list[list[Level]]:
+    return [run for run in estimate.runs if all(level.position.size for level in run)]
+
+
+def _distance_holding(distance: Array, weight: Array, mass: float) -> float:
+    order = np.argsort(distance)
+    beyond = int(np.searchsorted(np.cumsum(weight[order]), mass))
+    return float(distance[order[beyond]]) if beyond < len(order) else math.inf
+
+
+def _run_variance(levels: Sequence[Level], parts: Array) -> Array:
+    """A draw counts by its own part, and by its say in the probability of the levels below. See `family_errors`."""
+    families, chains = np.zeros((int(levels[0].family.max()) + 1, parts.shape[1])), np.zeros(parts.shape[1])
+    for level in levels:
+        own, parts = np.split(parts, [level.value.size])
+        survives = level.survives.ravel()
+        errors = own - own.mean(axis=0)
+        errors += np.outer(survives / max(survives.sum(), 1) - 1 / survives.size, parts.sum(axis=0))
+        np.add.at(families, level.family.ravel(), errors)
+        if level is not levels[0]:
+            chains += np.square(errors.reshape(*level.value.shape, -1).sum(axis=1)).sum(axis=0)
+    count = effective_families(levels[-1].family)
+    return np.asarray(np.maximum(np.square(families).sum(axis=0) * (1 + 1 / max(count - 1, 1)), chains))
+
+
+def _sums(label: Array, values: Array) -> Array:
+    sums = np.zeros((int(label.max()) + 1, values.shape[1]))
+    np.add.at(sums, label, values)
+    return sums

@@ -1,0 +1,70 @@
+"""Several runs that answer one question, under one budget and one seed."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+from pymc_subset.options import RunOptions, generator
+from pymc_subset.results import SubsetResult
+from pymc_subset.running import Run
+from pymc_subset.simulation import SubsetSimulation
+
+# As in `failure_probability`.
+_USUAL_COV = 0.05
+# With fewer calls left than this, a run would not get past level 0.
+_LEAST_CALLS = 20
+
+
+class RunSeries:
+    """Splits the ``options`` of `failure_probability` into those of a simulation, ``setup``, and those of its runs."""
+
+    def __init__(self, name: str, options: Mapping[str, Any], refused: tuple[str, ...]) -> None:
+        for option in refused:
+            if options.get(option) is not None:
+                raise ValueError(f"{name} takes no {option}. Use failure_probability for that.")
+        of_runs = {field.name for field in fields(RunOptions)}
+        self.setup = {key: value for key, value in options.items() if key not in of_runs}
+        given = {key: value for key, value in options.items() if key in of_runs}
+        given.setdefault("target_cov", _USUAL_COV)
+        self.options = RunOptions(**given)
+        if self.options.target_cov is None:
+            raise ValueError(f"{name} needs a target_cov. Leave it out for {_USUAL_COV}.")
+        self.target_cov = self.options.target_cov
+        if self.options.random_seed is not None:
+            self.options = replace(self.options, random_seed=generator(self.options.random_seed))
+        self.n_evals = self.n_grad_evals = 0
+        self._began = time.monotonic()
+
+    @property
+    def exhausted(self) -> str | None:
+        """The limit that allows no further run, if one does."""
+        calls, seconds = self._left()
+        return "max_evals" if calls < _LEAST_CALLS else "max_seconds" if seconds <= 0 else None
+
+    def next_options(self, share: float = 1.0, **changes: Any) -> RunOptions:
+        """Those of a run that may take this share of the calls that are left."""
+        calls, seconds = self._left()
+        return replace(
+            self.options,
+            max_evals=None if math.isinf(calls) else max(int(share * calls), min(_LEAST_CALLS, int(calls))),
+            max_seconds=None if math.isinf(seconds) else max(seconds, math.ulp(0)),
+            **changes,
+        )
+
+    def run(self, simulation: SubsetSimulation, options: RunOptions, **setup: Any) -> SubsetResult:
+        """A run that warns of nothing, with some of the simulation's settings changed."""
+        result = Run(simulation._reliability, replace(simulation._options, **setup), options).result()
+        self.count(result.n_evals, result.n_grad_evals)
+        return result
+
+    def count(self, n_evals: int, n_grad_evals: int) -> None:
+        self.n_evals += n_evals
+        self.n_grad_evals += n_grad_evals
+
+    def _left(self) -> tuple[float, float]:
+        calls = (self.options.max_evals or math.inf) - self.n_evals - self.n_grad_evals
+        return calls, (self.options.max_seconds or math.inf) - (time.monotonic() - self._began)
