@@ -7,17 +7,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.importance.sample import ImportanceSample
 from pymc_subset.estimation.variance import Probability
 from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.target import Array
 
+# The most independent draws that a space's own error is worth, with a limit on the run and without one.
+_DRAWS_UNDER_A_LIMIT, _DRAWS = 1e6, 1e8
+
+
+def finest_cov(budget: Budget) -> float:
+    """The c.o.v. under which a space is not refined, as its likelihood calls count in no budget."""
+    return min(max(budget.left(), 400), _DRAWS_UNDER_A_LIMIT if budget.is_limited else _DRAWS) ** -0.5
+
 
 class StandardSpace:
     """``event`` is the user's, in coordinates where its density is normalised and about standard normal."""
 
     is_normalised = True
+    own_cov = 0.0
+    """The part of the error that no more importance draws can reduce."""
     most_variance = math.inf
     """The relative variance of a weight beyond which another space is the better choice."""
 

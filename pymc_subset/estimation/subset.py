@@ -43,6 +43,8 @@ class SubsetSettings:
         If given, the chains move in its coordinates: by exact rotation if ``rotates``.
     chains
         How many chains may run on the whole density at once.
+    has_dear_density
+        Whether that density calls a solver.
     """
 
     kernel: Kernel
@@ -55,6 +57,7 @@ class SubsetSettings:
     whitening: Whitening | None = None
     rotates: bool = False
     chains: int = MOST_CHAINS
+    has_dear_density: bool = False
 
     def first_start(self, event: RareEvent, rng: np.random.Generator) -> Start:
         """Level 0 of the first run, with fewer draws if the budget cannot pay for them all."""

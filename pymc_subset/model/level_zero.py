@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -171,7 +172,8 @@ class LevelZero:
         )
         if functions.structure.informed:
             has_solver = functions.limit_solvers or functions.density_solvers
-            settings = replace(settings, most_moves=_MOST_MOVES_OF_A_SOLVER if has_solver else _MOST_MOVES)
+            most_moves = _MOST_MOVES_OF_A_SOLVER if has_solver else _MOST_MOVES
+            settings = replace(settings, most_moves=most_moves, has_dear_density=bool(functions.density_solvers))
         if rows is not None and functions.structure.informed and settings.kernel._fits_its_scales:
             if self._spares_gradients(modes, settings.chains):
                 settings = replace(settings, whitening=laplace_whitening(target, modes[0]), rotates=True)
@@ -201,7 +203,8 @@ class LevelZero:
         chains = prepared.settings.draw_start
         assert isinstance(chains, ChainStart)
         if not chains.is_mixed and self._conditioned_size <= _MOST_FOR_BUS:
-            return self._bus(may_switch=True)
+            with contextlib.suppress(UnreachablePosterior):
+                return self._bus(may_switch=True)
         if is_nearly_normal(prepared.modes) and prepared.evaluator.space.shaped <= prepared.evaluator.space.raw:
             chains.log_evidence = total_log_mass(prepared.modes)
         return prepared
@@ -223,6 +226,8 @@ class LevelZero:
     def _hmc(self, thin: int | None) -> PreparedRun:
         structure = self.reliability.structure
         raw = frozenset(filter(structure.has_plain_density, self._conditioned) if self.space != "normal" else ())
+        # A rare value of a mapped variable is a normal's tail, which the search knows how to reach.
+        raw -= {rv for rv in raw if is_discrete(rv) and not structure.parents[rv]}
         warm = self._warm_up(raw)
         if (lower := self._lower_levels(raw)) and (ratio := warm.funnel_ratio()) > _FUNNEL:
             other = self._warm_up(raw - lower)

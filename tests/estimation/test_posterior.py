@@ -13,7 +13,7 @@ from exactness import assert_right, runs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy_targets import counted_event
-from scipy import stats
+from scipy import special, stats
 
 import pymc_subset as pms
 from pymc_subset.estimation import precision
@@ -90,6 +90,64 @@ def test_a_rare_state_that_the_data_allow_is_measured():
     measured(build, 3)
 
 
+def test_every_mode_counts():
+    """Four modes, as when labels switch, of which the levels keep one or two."""
+
+    def build():
+        a = np.linspace(0, 4, 4001)
+        weight = special.softmax(-(a**2) / 8 - (a**2 - 4) ** 2 / 0.18)
+        total = np.add.outer(a[::10] ** 2, a[::10] ** 2)
+        exact = weight[::10] @ sf(10.4, total, 0.5) @ weight[::10] / weight[::10].sum() ** 2
+        x = pm.Normal("x", 0, 2, shape=2)
+        pm.Normal("y", x**2, 0.3, observed=[4, 4])
+        return 10.4 - (x**2).sum() - pm.Normal("z", 0, 0.5), exact
+
+    measured(build, 3)
+
+
+@pytest.mark.parametrize("welds", [10, 40])
+def test_rare_states_of_many_variables_are_measured_or_reported(welds):
+    chance = 1e-3 * np.exp(-4.5) / (1e-3 * np.exp(-4.5) + 0.999)
+    exact = stats.binom.pmf(np.arange(4), welds, chance) @ sf(4 - 5 * np.arange(4))
+    with pm.Model():
+        flawed = pm.Bernoulli("flawed", 1e-3, shape=welds)
+        pm.Normal("signal", 3 * flawed, 1, observed=np.zeros(welds))
+        (result,) = runs(pms.SubsetSimulation(4 - 5 * flawed.sum() - pm.Normal("z")), 1, target_cov=0.15)
+    if result.converged:
+        assert_right([result], exact)
+    else:
+        assert "rare values" in " ".join(result.warnings)
+
+
+def test_the_search_follows_a_heavy_tail_in_many_coordinates():
+    def build():
+        u = pm.StudentT("u", nu=3, sigma=2, shape=30)
+        pm.StudentT("y", nu=3, mu=u, sigma=0.5, observed=np.zeros((2, 30)))
+        grid = np.linspace(-30, 30, 60001)
+        weight = stats.t.pdf(grid, 3, scale=2) * stats.t.pdf(grid, 3, scale=0.5) ** 2
+        return pt.minimum(3 - u[0], 10 * (3 + u[1])), 2 * weight[grid > 3].sum() / weight.sum()
+
+    measured(build, 1, 0.15)
+
+
+def test_a_solver_in_the_likelihood_is_not_sent_far_out():
+    def build():
+        e = pm.Normal("e", 10, 1, shape=3)
+        total = pms.simulator(lambda e: np.where((e > 0).all(-1), e.sum(-1), np.nan), vectorized=True)(e)
+        pm.Normal("y", total, 1, observed=30)
+        return e[0] - 5.5 - pm.Normal("z"), sf(4.5 / np.sqrt(1.75))
+
+    measured(build, 3)
+
+
+def test_max_evals_bounds_the_work_on_the_density_too():
+    with pm.Model():
+        simulation = pms.SubsetSimulation(updating_problems.measured_strength()[0])
+    (result,) = runs(simulation, 1, target_cov=1e-6, max_evals=20_000)
+    assert "max_evals" in result.message
+    assert result.n_density_evals < 500_000
+
+
 def test_the_error_bar_counts_the_chains(monkeypatch):
     """Without the evidence a skewed density goes by umbrella sampling, whose draws make most of the error."""
     monkeypatch.setattr(whitened, "measure_evidence", lambda *arguments: None)
@@ -150,8 +208,9 @@ def test_the_fisher_metric_whitens_a_normal_and_can_be_undone(dim, seed):
 
 
 @quick
-@given(shape=st.floats(0.1, 1.2), count=st.integers(100, 3000))
+@given(shape=st.floats(0.1, 1.2), count=st.integers(16, 60).map(lambda root: root**2))
 def test_pareto_k_is_that_of_arviz(shape, count):
+    """Its versions round the length of the tail differently, so the counts are those that need no rounding."""
     weight = np.random.default_rng(count).random(count) ** -shape
     with warnings.catch_warnings(action="ignore"):
         if hasattr(az, "psislw"):
@@ -159,5 +218,5 @@ def test_pareto_k_is_that_of_arviz(shape, count):
         else:
             from arviz_stats.base import array_stats
 
-            theirs = array_stats.pareto_khat(weight[None], r_eff=1.0, tail="right", log_weights=False)
-    assert pareto_k(weight) == pytest.approx(float(theirs), abs=0.05)
+            theirs = array_stats.psislw(-np.log(weight), r_eff=1.0)[1]
+    assert pareto_k(weight) == pytest.approx(float(theirs), abs=0.01)

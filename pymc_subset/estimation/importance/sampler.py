@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from pymc_subset.estimation.search.exploration import USUAL_TARGET, Search
 from pymc_subset.estimation.search.regions import FailureRegions
 from pymc_subset.estimation.spaces import StandardSpace
 from pymc_subset.estimation.status import Status
-from pymc_subset.estimation.weighted_points import Points, failure_points
+from pymc_subset.estimation.weighted_points import Points, failure_points, join
 
 # Pooling may be needed after all, so learning gets a share of its cost, but at least the calls below. In few
 # dimensions pooling is rarely needed, and learning may take longer.
@@ -68,10 +69,13 @@ class ImportanceSampler:
     def best(self) -> ImportanceSample | None:
         return self.proposal.best_sample()
 
-    def add_known(self, failures: Points) -> None:
-        """Failures that the proposal must reach, with weights that sum to their probability."""
-        self._known = self.space.points(failures)
-        self.regions.add(self._known, float(failures.weight.sum()))
+    def add_known(self, regions: Sequence[Points]) -> None:
+        """Failures that the proposal must reach, with weights that sum to each region's probability."""
+        regions = [self.space.points(region) for region in regions]
+        for region in regions:
+            self.regions.add(region, float(region.weight.sum()))
+        if regions:
+            self._known = regions[0] if len(regions) == 1 else join(regions)
 
     def search(self, seen: Points, found: Points) -> None:
         """Among those ``seen`` there may be near misses. The weights of those already ``found`` are probabilities."""
@@ -100,6 +104,8 @@ class ImportanceSampler:
 
     def estimate(self, doubt: Status | None) -> Estimate:
         estimate = self._estimate(self.proposal.samples[-1] if doubt is None else self.best)
+        if doubt is None and self.space.own_cov > self.target_cov / 2 and estimate.probability.cov > self.target_cov:
+            doubt = Status.OUT_OF_REACH
         needed = estimate.count * (estimate.probability.cov / self.target_cov) ** 2
         return self.with_budget_note(
             estimate if doubt is None else replace(estimate.stopped_by(doubt), needed_calls=needed)

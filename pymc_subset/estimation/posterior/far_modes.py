@@ -19,6 +19,8 @@ from pymc_subset.kernels.target import Array, Target, measure
 _DRAWS = 600
 # A mode whose whole mass is under this share of pf cannot change it.
 _NEGLIGIBLE = 1e-3
+# Draws with a smaller weight than this share of pf lie so far out that the model may break down, so they are not tried.
+_WEIGHTLESS = 1e-4
 
 
 class Unvisited(NamedTuple):
@@ -71,8 +73,8 @@ def failures_in(event: RareEvent, far: Unvisited, pf: float, rng: np.random.Gene
     log_weight = target.log_density(position) - total - log_proposal - mixture.log_density(part)
     # Its tails reach into other modes, which are not in question here.
     is_own = _is_nearest(modes, event.modes, part)
-    value = measure(target, position, is_own & (log_weight > -np.inf))
-    failed = (value <= event.threshold) & (log_weight > -700)
+    value = measure(target, position, is_own & (log_weight > math.log(max(_WEIGHTLESS * pf, 1e-300))))
+    failed = value <= event.threshold
     return independent_points(position[failed], value[failed], np.exp(np.minimum(log_weight[failed], 9)) / count)
 
 

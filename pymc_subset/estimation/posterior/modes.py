@@ -131,10 +131,10 @@ def is_nearly_normal(modes: Sequence[Mode]) -> bool:
     return bool(modes) and modes[0].efficiency > _WELL_FITTED and total_log_mass(modes) - modes[0].log_mass < NOTABLE
 
 
-def has_several(modes: Sequence[Mode]) -> bool:
-    """Whether two notable modes lie apart. Peaks along one curved ridge do not: each fits the density poorly."""
+def well_fitted(modes: Sequence[Mode]) -> list[Mode]:
+    """The notable modes that stand alone. Peaks along one curved ridge do not: each fits the density poorly."""
     notable = [mode for mode in modes if mode.log_mass - total_log_mass(modes) > math.log(NOTABLE)]
-    return sum(mode.efficiency > 2 * USABLE for mode in notable) > 1
+    return [mode for mode in notable if mode.efficiency > 2 * USABLE]
 
 
 def laplace_mixture(modes: Sequence[Mode]) -> StudentMixture:
@@ -142,10 +142,13 @@ def laplace_mixture(modes: Sequence[Mode]) -> StudentMixture:
     return combined([(share, mode.laplace) for share, mode in zip(shares, modes, strict=True)])
 
 
-def resampled(target: Target, proposal: StudentMixture, count: int, rng: np.random.Generator) -> Array:
-    """Rows that about follow the density, by sampling and importance resampling."""
+def resampled(
+    target: Target, proposal: StudentMixture, count: int, rng: np.random.Generator, is_local: bool = False
+) -> Array:
+    """Rows that about follow the density, by importance resampling; only near the proposal's peak if ``is_local``."""
     assert target.log_density is not None
     draws = proposal.draw(max(5 * count, _DRAWS), rng)
+    draws = draws[_contains(proposal, draws)] if is_local else draws
     log_weight = target.log_density(draws) - proposal.log_density(draws)
     # Capped weights keep the rows apart, as chains need.
     weight = np.minimum(special.softmax(log_weight), 2 / count)

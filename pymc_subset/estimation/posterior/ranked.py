@@ -52,15 +52,15 @@ class RankedSpace(StandardSpace):
         rows = failures.position[:, self._informed][resample(failures.weight, 200, sampler.rng)]
         if not sampler.reach(float(np.quantile(sampler.coordinate.value(rows), _REACH))):
             return False
-        edges = np.quantile(self._ranking(rows), _EDGES)
+        edges = np.quantile(self._ranking(rows), _EDGES, method="lower")
         while True:
             sampler.lengthen(factor)
             self._draws = draws = sampler.draws()
             self._tail = np.cumsum(draws.weight)
             # pf errs as the mean, over the failures, of the log-probability of ranks as high as theirs.
-            masses = draws.replicates @ (draws.key[:, None] >= edges)
-            masses = masses[:, masses.min(axis=0) > 0]
-            self._tail_variance = jackknife_variance(np.log(masses).mean(axis=1)) if masses.size else 0.0
+            masses = draws.replicates @ (draws.key[:, None] >= edges - 1e-9 * np.abs(edges))
+            # An edge that only one group of chains has passed is not known at all.
+            self._tail_variance = jackknife_variance(np.log(masses).mean(axis=1)) if masses.min() > 0 else 1.0
             factor = self._tail_variance / (_TAIL_SHARE * target_cov) ** 2
             if factor <= 1:
                 return True

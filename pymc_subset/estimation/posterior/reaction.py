@@ -13,6 +13,7 @@ from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.levels import Level
 from pymc_subset.estimation.posterior.optimise import Height, Slope
 from pymc_subset.estimation.posterior.tangent_coordinate import polynomial_ranking, tangent_coordinate
+from pymc_subset.estimation.proposals.subspace import denoised
 from pymc_subset.estimation.search.regions import behind
 from pymc_subset.estimation.weighted_points import Points, independent_points, join, level_points
 from pymc_subset.kernels.settings import RSHMC
@@ -111,9 +112,7 @@ def confirmed_regions(
         state, stats = mover.step(state, event.threshold, rng)
         mover.adapt(stats)
         trail.append(independent_points(state.position, state.value))
-    # The known centre's noise in the many coordinates that do not matter would make everything look new.
-    centre = whitening.whiten(regions[0].position).mean(axis=0)
-    centre *= np.abs(centre) > 3 * np.median(np.abs(centre)) if len(centre) > 10 else 1
+    centre = denoised(whitening.whiten(regions[0].position).mean(axis=0))
     late, label = join(trail[_CONFIRMING_MOVES // 2 :]), np.tile(label, _CONFIRMING_MOVES - _CONFIRMING_MOVES // 2)
     is_new = ~behind(late.position, 0.7 * centre[None])[:, 0]
     late = replace(late, position=whitening.colour(late.position), worth=0.2)

@@ -102,8 +102,10 @@ class UmbrellaSampler:
             last = self.windows[-1]
             rows = np.concatenate(last.draws[len(last.draws) // 3 :])
             rows, coordinate = rows[:, :-1], rows[:, -1]
-            if np.quantile(coordinate, 2 / 3) >= wanted or np.ptp(coordinate) <= 1e-9 * abs(wanted):
+            if np.quantile(coordinate, 2 / 3) >= wanted - 1e-9 * abs(wanted):
                 return True
+            if np.ptp(coordinate) <= 1e-9 * abs(wanted):
+                break
             bias = last.bias.following(coordinate)
             change = bias(coordinate) - last.bias(coordinate)
             # Tempered, so that the chains start from many different draws.

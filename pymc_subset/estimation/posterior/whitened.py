@@ -8,12 +8,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.estimate import RareEvent
+from pymc_subset.estimation.estimate import Estimate, RareEvent
 from pymc_subset.estimation.importance.sample import ImportanceSample
 from pymc_subset.estimation.posterior.evidence import Evidence, measure_evidence
 from pymc_subset.estimation.posterior.modes import Mode, laplace_mixture
 from pymc_subset.estimation.proposals.student import StudentMixture
-from pymc_subset.estimation.spaces import StandardSpace
+from pymc_subset.estimation.proposals.subspace import denoised
+from pymc_subset.estimation.spaces import StandardSpace, finest_cov
+from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.estimation.variance import Probability, with_error
 from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.metric import FEW_COORDINATES, LowRankMetric, fisher_metric, robust_spread
@@ -22,6 +24,10 @@ from pymc_subset.kernels.whitening import Whitening
 
 # The evidence's share of the target c.o.v. It takes a sixth of the variance, and costs no limit-state call.
 _EVIDENCE_SHARE = 0.4
+# Standard deviations beyond all the levels' draws, and beyond beta, past which no input can matter.
+_MARGIN = 2.0
+# The factors by which a heavy tail widens the search: under the first it is chance, and over the second no use.
+_NO_WIDER, _WIDEST = 1.3, 4.0
 # The share of effective draws under which the evidence is not measured, and the relative variance of the failures'
 # weights beyond which pf is not, where there is another way; and that share where there is none.
 _CHOOSY_EFFICIENCY, _MOST_VARIANCE, _LEAST_EFFICIENCY = 0.25, 20, 0.06
@@ -35,7 +41,8 @@ class WhitenedSpace(StandardSpace):
 
     def __init__(self, event: RareEvent, whitening: Whitening, evidence: Evidence | None, is_choosy: bool) -> None:
         self.most_variance = _MOST_VARIANCE if is_choosy else math.inf
-        self.whitening, self.evidence, self.is_normalised = whitening, evidence, evidence is not None
+        self.whitening, self.is_normalised = whitening, evidence is not None
+        self.own_cov = 0.0 if evidence is None else evidence.cov
         constant = len(event.target.informed_columns) * math.log(2 * math.pi) / 2
         self._target = whitening.whitened(event.target, 0.0 if evidence is None else evidence.log_mass - constant)
         self._known: tuple[Array, Array] = np.empty(0), np.empty(0)
@@ -51,12 +58,10 @@ class WhitenedSpace(StandardSpace):
         return self.whitening.colour(standard)
 
     def sample_cov(self, target_cov: float) -> float:
-        assert self.evidence is not None
-        return math.sqrt(target_cov**2 - self.evidence.cov**2)
+        return math.sqrt(max(target_cov**2 - self.own_cov**2, target_cov**2 / 2))
 
     def probability(self, sample: ImportanceSample) -> Probability:
-        assert self.evidence is not None
-        return with_error(sample.probability(), self.evidence.cov, math.inf)
+        return with_error(sample.probability(), self.own_cov, math.inf)
 
     def reweighted(self, failures: Points) -> Points:
         log_weight = np.log(failures.weight) - failures.log_ratio + self._target.log_ratio(failures.position)
@@ -84,17 +89,23 @@ class WhitenedSpace(StandardSpace):
 def whitened_space(
     event: RareEvent,
     draws: Array,
-    whitening: Whitening | None,
+    first: Estimate,
+    settings: SubsetSettings,
     target_cov: float,
     is_choosy: bool,
     rng: np.random.Generator,
 ) -> WhitenedSpace:
-    """``draws`` follow the density. A ``whitening`` is fitted to them unless one is given.
+    """``draws`` follow the density, and ``first`` is a subset run.
 
     It ``is_choosy`` about the fit if there is another way: uneven weights in many dimensions can hide a part of pf.
     """
     target, block = event.target, event.target.informed_columns
-    whitening = whitening or fit_whitening(target, draws)
+    whitening = settings.whitening or fit_whitening(target, draws)
+    beta = max(-float(special.ndtri(min(first.probability.value, 0.5))), 1.0)
+    if settings.has_dear_density:
+        last = whitening.whiten(first.runs[0][-1].position.reshape(-1, target.dim))[:, block]
+        reach = np.maximum(np.abs(np.vstack([last, whitening.whiten(draws)[:, block]])).max(axis=0), beta) + _MARGIN
+        event = replace(event, target=(target := _within(target, whitening, reach)))
     alone = whitening.whitened(target).informed_alone()
     assert alone.log_density is not None
     modes = None
@@ -104,8 +115,36 @@ def whitened_space(
         modes = StudentMixture(mixture.share, whitening.whiten(target.embed(mixture.mean))[:, block], np.array(factor))
     white = whitening.whiten(draws)[:, block]
     efficiency = _CHOOSY_EFFICIENCY if is_choosy else _LEAST_EFFICIENCY
-    evidence = measure_evidence(alone.log_density, white, modes, _EVIDENCE_SHARE * target_cov, efficiency, rng)
+    cov = _EVIDENCE_SHARE * max(target_cov, finest_cov(event.budget))
+    if (evidence := measure_evidence(alone.log_density, white, modes, cov, efficiency, rng)) is None:
+        whitening = _widened(whitening, first.failure_position, beta)
     return WhitenedSpace(event, whitening, evidence, is_choosy)
+
+
+def _within(target: Target, whitening: Whitening, reach: Array) -> Target:
+    """The density, as zero beyond this reach of each white coordinate. A solver may well break down out there."""
+    density = target.log_density
+    assert density is not None
+
+    def log_density(position: Array) -> Array:
+        inside = (np.abs(whitening.whiten(position)[:, target.informed_columns]) <= reach).all(axis=1)
+        value = np.full(len(position), -np.inf)
+        value[inside] = density(position[inside])
+        return value
+
+    return replace(target, log_density=log_density)
+
+
+def _widened(whitening: Whitening, failures: Array, beta: float) -> Whitening:
+    """Wider by as much as the failures lie farther out than under a normal, so that the search goes as far."""
+    if not len(failures):
+        return whitening
+    centre, metric = denoised(whitening.whiten(failures).mean(axis=0)), whitening.metric
+    informed = float(np.square(centre[metric.block]).sum())
+    factor = math.sqrt(informed / max(beta**2 - (centre @ centre - informed), informed / _WIDEST**2, 1))
+    return (
+        whitening if factor < _NO_WIDER else replace(whitening, metric=replace(metric, spread=factor * metric.spread))
+    )
 
 
 def laplace_whitening(target: Target, mode: Mode) -> Whitening:

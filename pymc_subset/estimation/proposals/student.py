@@ -109,7 +109,10 @@ def _maximise(rows: Array, weight: Array, size: float, prior: Array, prior_size:
     mean = weight @ rows / share[:, None]
     centred = rows - mean[:, None]
     scatter = size * (centred * weight[..., None]).swapaxes(1, 2) @ centred
-    covariance = (scatter + prior_size * prior) / (size * share + prior_size)[:, None, None]
+    # A component that is far narrower than the prior in every direction is a mode of its own, with its own scale.
+    seen = np.einsum("ij,kji->k", np.linalg.inv(prior), scatter) / (size * share * len(prior))
+    narrowing = np.where((size * share > len(prior) + 2) & (seen > 0), np.minimum(3 * seen, 1), 1)
+    covariance = (scatter + prior_size * narrowing[:, None, None] * prior) / (size * share + prior_size)[:, None, None]
     jitter = 1e-12 * np.einsum("kii->ki", covariance)[..., None] * np.eye(len(prior))
     return StudentMixture(share / share.sum(), mean, np.linalg.cholesky(covariance + jitter))
 

@@ -65,6 +65,11 @@ def extend_span(basis: Array, draws: Points, rng: np.random.Generator) -> Array:
     return _join(basis, np.linalg.qr(scaled.T @ (scaled @ candidates[:, real]))[0])
 
 
+def denoised(centre: Array) -> Array:
+    """A mean of related draws without the many small coordinates, whose noise would add up to a direction."""
+    return centre * (np.abs(centre) > 4 * np.median(np.abs(centre))) if len(centre) > FULL_RANK / 2 else centre
+
+
 def with_axes(basis: Array, columns: Array) -> Array:
     """The basis, extended to span these coordinates."""
     axes = np.zeros((len(basis), len(columns)))

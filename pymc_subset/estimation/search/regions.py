@@ -11,17 +11,18 @@ from scipy import special
 
 from pymc_subset.estimation.budget import LearningBudget
 from pymc_subset.estimation.estimate import RareEvent
+from pymc_subset.estimation.proposals.densities import HalfSpaces
 from pymc_subset.estimation.proposals.mixture import Mixture, fit_mixture
 from pymc_subset.estimation.proposals.student import MOST_FITTED, OnSubspace, fit_student
 from pymc_subset.estimation.proposals.subspace import FULL_RANK, extend_span, with_axes
 from pymc_subset.estimation.search.burn_in import burn_in
 from pymc_subset.estimation.search.tangents import TangentPlanes
-from pymc_subset.estimation.weighted_points import Points
+from pymc_subset.estimation.weighted_points import Points, independent_points
 from pymc_subset.kernels.target import Array
 
 _ALWAYS_WHOLE = 7
 _NEGLIGIBLE = 1e-4
-_KEPT_DRAWS = 500
+_KEPT_DRAWS, _DRAWS_OF_A_PLANE = 500, 8
 # Outside standard normal space, a find is new only if the known regions give it a weight of this many times pf.
 _UNCOVERED = 30
 
@@ -147,6 +148,21 @@ class FailureRegions:
         return np.vstack(
             [*(self._far(region.mixture.centres) for region in self.found), self.tangents.planes.design_points]
         )
+
+    def typical_failures(self) -> list[Points]:
+        """Some of each region, the first region first. A region that is only known as a plane costs a few calls."""
+        found, planes = [region.draws for region in self.found], self.tangents.planes
+        centres = np.vstack([np.empty((0, self.dim)), *(self._far(region.mixture.centres) for region in self.found)])
+        for index in np.argsort(planes.depth):
+            plane = HalfSpaces(planes.normal[[index]], planes.depth[[index]])
+            if behind(plane.design_points, centres).any() or self.event.budget.left() < 10 * _DRAWS_OF_A_PLANE:
+                continue
+            position = plane.transform(self.rng.standard_normal((_DRAWS_OF_A_PLANE, self.dim)), self.rng)
+            points = independent_points(position, self.event.target.limit_state(position))
+            if (failed := points.value <= self.event.threshold).any():
+                found.append(points.take(np.flatnonzero(failed)))
+                centres = np.vstack([centres, plane.design_points])
+        return found
 
     def missed_share(self, failures: Points, visitors: Array) -> float:
         """The share of these weighted failures in regions that the ``visitors``, also failures, all but miss."""
