@@ -17,7 +17,7 @@ from pytensor.scan.op import Scan
 
 from pymc_subset.graphs.external import dry_run, holds_external
 from pymc_subset.graphs.inspection import data_in, is_ragged
-from pymc_subset.graphs.program import Plan, Program, Ragged, Work
+from pymc_subset.graphs.program import REFUSALS, Plan, Program, Ragged, Work
 from pymc_subset.graphs.reference import Reference
 from pymc_subset.graphs.rewrites import plain, untraced
 from pymc_subset.graphs.shapes import substitute
@@ -182,11 +182,12 @@ class _Bound:
         with np.errstate(all="ignore"):
             if not self._rows and len(inputs[0]):
                 point = [each[:1] for each in inputs]
-                self.plan = self._program.specialize(self.plan, self.plan.trace(point))
-                self._rows = self.plan.chunk(self.plan.trace(point))
+                with contextlib.suppress(*REFUSALS):  # a trace also takes the branches that the point does not
+                    self.plan = self._program.specialize(self.plan, self.plan.trace(point))
+                    self._rows = self.plan.chunk(self.plan.trace(point))
                 np.empty(_LARGE_BLOCK, "uint8")
             try:
-                return self._in_chunks(inputs, self._rows)
+                return self._in_chunks(inputs, self._rows or len(inputs[0]))
             except Ragged:
                 return self._in_chunks(inputs, 1)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.scan.op import Scan
-from pytensor.tensor.type import TensorType
+from pytensor.tensor.type import DenseTensorType
 
 from pymc_subset.graphs.external import is_dry_run
 from pymc_subset.graphs.loop_compiler import CompiledLoop, compile_loop
@@ -56,7 +56,7 @@ def scalar_graph(op: Any, body: Program) -> Rule:
 
 
 def can_batch(node: Apply) -> bool:
-    are_tensors = all(isinstance(each.type, TensorType) for each in (*node.inputs, *node.outputs))
+    are_tensors = all(isinstance(each.type, DenseTensorType) for each in (*node.inputs, *node.outputs))
     return are_tensors and not node.op.info.n_untraced_sit_sot
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce
-from pytensor.tensor.type import TensorType
+from pytensor.tensor.type import DenseTensorType
 
 from pymc_subset.graphs import external, indexing
 from pymc_subset.graphs.elementwise import Call
@@ -43,7 +43,7 @@ class Perform:
 
     def __init__(self, node: Apply) -> None:
         self._node = detached(node)
-        self._tensors = [isinstance(each.type, TensorType) for each in node.inputs]
+        self._tensors = [isinstance(each.type, DenseTensorType) for each in node.inputs]
         self._is_external, self._is_prepared = external.is_external(node.op), False
 
     def outputs(self, values: Sequence[Any]) -> list[Any]:
@@ -85,7 +85,7 @@ def point_by_point(node: Apply, flags: Flags) -> Rule:
 
 
 def _stack(variable: Variable, parts: Sequence[Any]) -> Any:
-    if not isinstance(parts[0], np.ndarray | np.generic) and not isinstance(variable.type, TensorType):
+    if not isinstance(parts[0], np.ndarray | np.generic) and not isinstance(variable.type, DenseTensorType):
         return np.fromiter(parts, object, len(parts))
     if len({np.shape(each) for each in parts}) > 1:
         raise Ragged
@@ -184,19 +184,23 @@ def _length(node: Apply, flags: Flags) -> Rule:
 
 
 def _ifelse(node: Apply, flags: Flags) -> Rule:
-    """Both branches have been computed by now."""
     half = len(node.outputs)
 
     def call(*values: Any) -> Any:
-        condition, *branches = _all_batched(values, flags) if any(flags) else values
-        if np.all(condition) or not np.any(condition):
-            return one_or_list(branches[:half] if np.all(condition) else branches[half:])
+        if np.all(values[0]) or not np.any(values[0]):
+            taken = slice(1, 1 + half) if np.all(values[0]) else slice(1 + half, None)
+            if not any(flags):
+                return one_or_list(values[taken])
+            first = flags.index(True)
+            return one_or_list(_all_batched([values[first], *values[taken]], [True, *flags[taken]])[1:])
+        condition, *branches = _all_batched(values, flags)
         pairs = list(zip(branches[:half], branches[half:], strict=True))
         if any(a.shape != b.shape for a, b in pairs):
             raise Ragged
         return one_or_list([np.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs])
 
-    return Rule(call, is_steady=False)
+    # A branch cannot be left out if it alone tells the number of points.
+    return Rule(call, is_steady=False, is_choice=flags[0] or not any(flags))
 
 
 def _join(node: Apply, flags: Flags) -> Rule | None:

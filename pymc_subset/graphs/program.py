@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 
@@ -23,10 +24,15 @@ Flags = Sequence[bool]
 _CACHED_ELEMENTS = 32_768
 _MOST_ELEMENTS = 2_000_000
 _ELEMENTS_WORTH_A_CALL = 1000
+# BLAS repacks a constant matrix for each product, which costs this many passes over it however few the points are.
+_PASSES_OVER_A_CONSTANT = 3
+
+REFUSALS = (IndexError, ValueError, AssertionError, np.linalg.LinAlgError)
+"""What an operation raises at operands that it is not defined for."""
 
 
 class Ragged(Exception):
-    """The points of a batch gave arrays of different shapes, so they have to go one by one."""
+    """The points of a batch gave arrays of different shapes or took different branches, so they have to go one by one."""
 
 
 class Work(NamedTuple):
@@ -48,6 +54,8 @@ class Rule(NamedTuple):
     """False if the outputs' shapes may depend on the values of batched operands."""
     work: Callable[..., Work] | None = None
     """The cost at these operands, which hold one point, if it is not that of one NumPy call."""
+    is_choice: bool = False
+    """Whether the first operand chooses the first or the second half of the others. The other half may be None."""
 
 
 class Step(NamedTuple):
@@ -57,6 +65,7 @@ class Step(NamedTuple):
     scalar: tuple[str, str] | None = None
     """The name and the type of an elementwise operation."""
     work: Callable[..., Work] | None = None
+    is_choice: bool = False
 
 
 class Plan:
@@ -81,6 +90,30 @@ class Plan:
 
     def run(self, inputs: Sequence[Any]) -> list[Any]:
         """The outputs. The caller silences NumPy's floating-point warnings."""
+        try:
+            return self._run_every_step(inputs)
+        except REFUSALS as error:
+            # A subclass, such as a journal's error, is not about the operands.
+            if type(error) not in REFUSALS or not any(step.is_choice for step in self.steps):
+                raise
+        return self._run_chosen_steps(inputs)
+
+    def _run_chosen_steps(self, inputs: Sequence[Any]) -> list[Any]:
+        """Leave out the branches that are not taken, as an `ifelse` may be there to guard an index."""
+        memory = [*inputs, *self.memory[len(inputs) :]]
+        pending, wanted = {slot: step for step in self.steps for slot in step.writes}, list(self.outputs)
+        while wanted:
+            if (step := pending.get(wanted[-1])) is None:
+                wanted.pop()
+            elif missing := [slot for slot in _needed(step, memory) if slot in pending]:
+                wanted += missing
+            else:
+                execute(step, memory)
+                for slot in step.writes:
+                    del pending[slot]
+        return [memory[slot] for slot in self.outputs]
+
+    def _run_every_step(self, inputs: Sequence[Any]) -> list[Any]:
         memory = self.memory.copy()
         memory[: len(inputs)] = inputs
         for call, reads, writes, frees in self._code:
@@ -122,9 +155,21 @@ class Plan:
         largest = max([1, *sizes])
         shared = self.work(traced).calls * _ELEMENTS_WORTH_A_CALL
         for step, size in zip(self.steps, sizes, strict=True):
-            shared += sum(max(0, _size(self.memory[slot]) - size) for slot in step.reads)
+            shared += _PASSES_OVER_A_CONSTANT * sum(max(0, _size(self.memory[slot]) - size) for slot in step.reads)
         wanted = max(_CACHED_ELEMENTS // largest, 2 * shared // max(1, sum(sizes)))
         return max(1, min(wanted, _MOST_ELEMENTS // largest))
+
+
+def _needed(step: Step, memory: list[Any]) -> Sequence[int]:
+    """The operands that a step is so far known to need."""
+    if not step.is_choice:
+        return step.reads
+    if (condition := memory[step.reads[0]]) is None:
+        return step.reads[:1]
+    if np.any(condition) != np.all(condition):
+        raise Ragged
+    middle = 1 + len(step.writes)
+    return step.reads[1:middle] if np.all(condition) else step.reads[middle:]
 
 
 def _size(value: Any) -> int:
@@ -189,7 +234,7 @@ class Program:
     ) -> tuple[int, ...]:
         writes = tuple(range(len(self._memory), len(self._memory) + count))
         self._memory += [None] * count
-        step = Step(rule.call, tuple(reads), writes, scalar, rule.work)
+        step = Step(rule.call, tuple(reads), writes, scalar, rule.work, rule.is_choice)
         if self._varying.isdisjoint(reads):
             self._prelude.append(step)
             return writes

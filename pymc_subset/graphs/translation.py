@@ -14,7 +14,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.type import TensorType
+from pytensor.tensor.type import DenseTensorType
 
 from pymc_subset.graphs import elementwise, external, linalg, loops
 from pymc_subset.graphs.operations import Perform, detached, direct, one_or_list, point_by_point
@@ -104,7 +104,7 @@ class Translator:
         """PyTensor's own batched form of a node, if it has one that is not a loop. A solver has."""
         node = detached(node)
         varying = [each for each, flag in zip(node.inputs, flags, strict=True) if flag]
-        if not all(isinstance(each.type, TensorType) for each in (*varying, *node.outputs)):
+        if not all(isinstance(each.type, DenseTensorType) for each in (*varying, *node.outputs)):
             return None
         batches = {each: each.type.clone(shape=(None, *each.type.shape))() for each in varying}
         try:

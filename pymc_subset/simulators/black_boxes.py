@@ -11,7 +11,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.type import TensorType
+from pytensor.tensor.type import DenseTensorType
 
 from pymc_subset.simulators.solver import Outputs, Shape, Solver, StaticShape, real_array
 from pymc_subset.simulators.solver_op import SolverOp
@@ -82,7 +82,7 @@ def _core_node(node: Apply) -> Apply | None:
     variables = [*node.inputs, *node.outputs]
     if not node.inputs or not _is_foreign(op):
         return None
-    if not all(isinstance(x.type, TensorType) and "complex" not in x.type.dtype for x in variables):
+    if not all(isinstance(x.type, DenseTensorType) and "complex" not in x.type.dtype for x in variables):
         return None
     n_batch = node.op.batch_ndim(node) if isinstance(node.op, Blockwise) else 0
     core = [x.type.clone(shape=x.type.shape[n_batch:])() for x in variables]

@@ -3,10 +3,11 @@
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, sparse, stats
 
 from pymc_subset import SubsetSimulation, failure_probability, simulator
 from pymc_subset.graphs import Batched, elementwise, gradient, rewrites, simplify
@@ -48,7 +49,21 @@ def mask_in_a_scan():
     return 4 - sums.sum(), TAIL(4) + both
 
 
-@pytest.mark.parametrize("case", [booleans, modulus, frequency_response, median, branches, mask_in_a_scan])
+def guarded_index():
+    index = pt.floor(pm.Normal("x")).astype(int)
+    extra = pytensor.ifelse((index >= 0) & (index < 2), pt.as_tensor(np.array([0.5, 1.1]))[index], np.float64(0))
+    shares = -np.diff(TAIL([0, 1, 2]))
+    return 4 - extra - pm.Normal("z"), shares @ TAIL([3.5, 2.9]) + (1 - shares.sum()) * TAIL(4)
+
+
+def sparse_matrix():
+    matrix = pytensor.sparse.as_sparse_variable(sparse.csr_matrix([[3.0, 0, 4], [0, 1, 0]]))
+    return 15 - pytensor.sparse.dot(matrix, pm.Normal("x", shape=(3, 1)))[0, 0], TAIL(3)
+
+
+@pytest.mark.parametrize(
+    "case", [booleans, modulus, frequency_response, median, branches, mask_in_a_scan, guarded_index, sparse_matrix]
+)
 def test_the_right_probability(case):
     with pm.Model():
         margin, exact = case()
@@ -61,6 +76,18 @@ def test_a_compiled_sum_of_booleans():
     x = pt.tensor("x", shape=(3,))
     function = Batched([x], simplify([5 - 1.0 * sum(x[i] > 1 for i in range(3))]), {"mode": "FAST_COMPILE"})
     assert function.bind({})(np.array([[2.0, 2, 2], [2, 0, 2]]))[0].tolist() == [2, 3]
+
+
+def test_only_the_branch_that_is_taken_can_raise():
+    x = pt.tensor("x", shape=(2,))
+    guarded, unguarded = (
+        Batched([x], simplify([pytensor.ifelse(condition, x[x > 0].max(), np.float64(-1))])).bind({})
+        for condition in ((x > 0).any(), x[0] < 5)
+    )
+    points = np.array([[-1.0, -2], [3, -2], [1, 4]])
+    assert guarded(points)[0].tolist() == [-1, 3, 4]
+    with pytest.raises(ValueError, match="zero-size"):
+        unguarded(points)
 
 
 def test_crossed_bounds_and_repeated_indices():
