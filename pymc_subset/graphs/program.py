@@ -32,7 +32,7 @@ REFUSALS = (IndexError, ValueError, AssertionError, np.linalg.LinAlgError)
 
 
 class Ragged(Exception):
-    """The points of a batch gave arrays of different shapes or took different branches, so they have to go one by one."""
+    """The points of a batch gave different shapes or took different branches, so they have to go one by one."""
 
 
 class Work(NamedTuple):

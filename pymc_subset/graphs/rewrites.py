@@ -46,8 +46,12 @@ _FOR_COMPILERS = ("fusion", "inplace", "BlasOpt", "cxx_only", "scan", "scan_eqop
 # The first takes a third of the time to a first answer, the second runs the C compiler to look for BLAS, and the
 # third can undo and redo itself for ever.
 _TOO_SLOW = ("local_greedy_distributor", "local_usmm", "local_zero_div")
-# This takes a length of 1 that is not a constant for an error, as in the gradient of an OrderedLogistic.
-_FAULTY = ("local_merge_alloc",)
+# The first takes a length of 1 that is not a constant for an error, as in the gradient of an OrderedLogistic. The
+# others are wrong for a negative x, which a check may not meet: sqrt(x**2) in PyTensor 2, and cosh with arccosh.
+_FAULTY = (
+    *("local_merge_alloc", "local_sqrt_sqr"),
+    *(f"useless_{pt.arccosh}_of_{pt.cosh}", f"useless_{pt.cosh}_of_{pt.arccosh}"),
+)
 # The rewrites of the last stage that keep a tail or save a pass. Others there make Ops that have no gradient.
 _SPECIAL = (
     *("local_mul_specialize", "local_add_neg_to_sub", "local_sum_prod_of_mul_or_div", "local_mul_exp_to_exp_add"),

@@ -90,6 +90,15 @@ def test_only_the_branch_that_is_taken_can_raise():
         unguarded(points)
 
 
+def test_rewrites_keep_a_function_of_a_function_on_both_sides_of_zero():
+    x, points = pt.dscalar("x"), np.array([-2.1, -0.6, 0.3, 1.7])
+    pairs = [(getattr(pt, name), getattr(np, name)) for name in ("sqrt", "square", "abs", "log", "cosh", "arccosh")]
+    pairs += [(lambda a, power=power: a**power,) * 2 for power in (2, 0.5)]
+    found = Batched([x], simplify([f(g(x)) for f, _ in pairs for g, _ in pairs])).bind({})(points)
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_allclose(found, [f(g(points)) for _, f in pairs for _, g in pairs])
+
+
 def test_crossed_bounds_and_repeated_indices():
     x = pt.tensor("x", shape=(2,))
     outputs = [pt.clip(x[0], 3, -2), pt.inc_subtensor(x[[0, 0, 1]], x[[0, 1, 1]], ignore_duplicates=True)]
