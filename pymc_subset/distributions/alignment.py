@@ -39,6 +39,11 @@ class Axis:
         )
 
 
+def check_name(name: Any) -> None:
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"The first argument is the variable's name, or None, but got {name!r}.")
+
+
 def is_labelled(value: Any) -> bool:
     return isinstance(value, pd.Series | pd.DataFrame | xr.DataArray)
 

@@ -11,7 +11,8 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pymc_subset.distributions.constants import constant_value
 from pymc_subset.distributions.laws.base import Domain, Law
 from pymc_subset.distributions.laws.composite import Point, Scaled
-from pymc_subset.distributions.laws.elementary import Formula
+from pymc_subset.distributions.laws.derived import Affine, Extreme, Transformed
+from pymc_subset.distributions.laws.elementary import Formula, Normal
 from pymc_subset.distributions.ops import Quantile, flatten, log_ndtr, ndtr
 
 _TENSOR = SimpleNamespace(exp=pt.exp, log=pt.log, where=pt.where, ndtr=ndtr, log_ndtr=log_ndtr)
@@ -88,47 +89,61 @@ class Context:
         """Return a real or positive parameter, with NaN where it is not; refuse such a constant."""
         if isinstance(value, Constant):
             self._check_constant(value.data, domain, label)
-            return value
-        return pt.where(value > 0, value, np.nan) if domain is Domain.POSITIVE else value
+        return _guarded(value, domain)
 
-    def draw(self, law: Law, parameters: Sequence[Any], shape: tuple[int, ...]) -> Variable:
-        """Return independent values of a law, each a rising function of a normal of its own."""
-        tensors = [self.parameter(each) for each in parameters]
+    def parameters(self, law: Law, given: Sequence[Any]) -> list[Variable]:
+        """Return a law's parameters as `parameter` does; refuse invalid constants."""
+        tensors = [self.parameter(each) for each in given]
         labels = ["a parameter"] * len(tensors)
         if isinstance(law, Scaled):
             labels = ["the location", "the scale", *["a shape parameter"] * len(law.base.domains)]
         for tensor, domain, label in zip(tensors, law.domains, labels, strict=True):
             if isinstance(tensor, Constant):
                 self._check_constant(tensor.data, domain, label)
-        fixed = all(isinstance(each, Constant) for each in tensors)
-        if fixed and tensors:
+        if all(isinstance(each, Constant) for each in tensors):
             _, arrays = flatten([each.data for each in tensors], [domain.ndim for domain in law.domains])
             with np.errstate(all="ignore"):
                 if not np.all(law.consistent(*arrays)):
                     raise self.invalid(law.requirement)
+        return tensors
+
+    def draw(self, law: Law, parameters: Sequence[Any], shape: tuple[int, ...]) -> Variable:
+        """Return independent values of a law, each a rising function of a normal of its own."""
+        tensors = self.parameters(law, parameters)
         if isinstance(law, Point):
             return pt.broadcast_to(tensors[0], shape)
-        value = self._quantile(law, self.normals(shape), tensors)
-        if law.discrete and not fixed:
+        value = quantile_graph(law, self.normals(shape), tensors)
+        if law.discrete and not all(isinstance(each, Constant) for each in tensors):
             self.fallible_integers.append(value)
         return value
-
-    def _quantile(self, law: Law, u: Variable, parameters: Sequence[Variable]) -> Variable:
-        if isinstance(law, Scaled):
-            location, scale, *rest = parameters
-            value = self._quantile(law.base, u, rest)
-            if not _equals(scale, 1):
-                value = self.checked(scale, Domain.POSITIVE) * value
-            return value if _equals(location, 0) else location + value
-        if isinstance(law, Formula):
-            return law.formula(_TENSOR, u, *map(self.checked, parameters, law.domains))
-        return Quantile(law)(u, *parameters)
 
     def _check_constant(self, value: np.ndarray, domain: Domain, label: str) -> None:
         inside = np.asarray(domain.contains(value))
         if not inside.all():
             label = "the probabilities" if domain is Domain.WEIGHTS else label
             raise self.invalid(f"{label} must be {domain.value}, but got {value[~inside][0]}")
+
+
+def quantile_graph(law: Law, u: Variable, parameters: Sequence[Variable]) -> Variable:
+    """Return a law's value at the normal score u. As much as can be is written out, which has exact gradients."""
+    if isinstance(law, Scaled | Affine):
+        location, scale, *rest = parameters
+        value = quantile_graph(law.base, u if isinstance(law, Scaled) else pt.sign(scale) * u, rest)
+        if not _equals(scale, 1):
+            value = _guarded(scale, law.domains[1]) * value
+        return value if _equals(location, 0) else location + value
+    if isinstance(law, Transformed):
+        return getattr(pt, law.function)(quantile_graph(law.base, u, parameters))
+    if isinstance(law, Extreme) and not law.discrete:
+        return quantile_graph(law.base, Quantile(Extreme(Normal(), law.side))(u, parameters[0]), parameters[1:])
+    if isinstance(law, Formula):
+        return law.formula(_TENSOR, u, *map(_guarded, parameters, law.domains))
+    return Quantile(law)(u, *parameters)
+
+
+def _guarded(value: Variable, domain: Domain) -> Variable:
+    is_sure = domain is not Domain.POSITIVE or (isinstance(value, Constant) and np.all(value.data > 0))
+    return value if is_sure else pt.where(value > 0, value, np.nan)
 
 
 def _equals(variable: Variable, number: float) -> bool:

@@ -1,6 +1,8 @@
 """Dependent inputs stated by their marginals and a correlation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -14,8 +16,16 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_subset.distributions import NoNormalMap, from_normals, nataf
 from pymc_subset.distributions.alignment import Axis, is_default, is_labelled, labels_of, model_axes
+from pymc_subset.distributions.dependence import COMMON_NORMALS, archimedean_scores, correlation_factor, student_scores
+from pymc_subset.distributions.marginals import KNOWN_QUANTILES, check_unnamed, describe_derived
 from pymc_subset.distributions.univariate import describe
+from pymc_subset.distributions.variable import law_variable
 from pymc_subset.graphs.shapes import is_random, shape_of, substitute, value_of
+
+# How far a correlation matrix that was computed from data may be from a true one.
+_ROUNDING = 1e-8
+# With fewer degrees of freedom, Student's t overflows at probabilities above 1e-150.
+_FEWEST_DEGREES = 0.5
 
 
 def gaussian_copula(
@@ -37,11 +47,12 @@ def gaussian_copula(
     name : str
         The name of the group.
     marginals : list or dict
-        Scalar distributions made with `.dist()` or `from_moments(None, ...)`. A list gives one vector
-        called `name`; a dict gives one variable for each key.
+        Scalar distributions made with `.dist()` or `from_moments(None, ...)`, or monotone functions of one, such
+        as `5 + pm.LogNormal.dist()`. A list gives one vector called `name`; a dict gives one variable for each key.
     corr : array_like or float
         The correlation matrix, in the order of `marginals`, or one correlation for all pairs. A DataFrame or
-        DataArray is matched by its labels to the keys of `marginals`, or to the coordinates of `dims`.
+        DataArray is matched by its labels to the keys of `marginals`, or to the coordinates of `dims`. It may be
+        singular, as with a correlation of 1.
     kind : {"pearson", "spearman", "normal"}
         What `corr` is: the ordinary correlation of the variables themselves, their rank correlation, or the
         correlation of the underlying normals. "pearson" needs marginals with constant parameters and
@@ -63,64 +74,147 @@ def gaussian_copula(
     ...     sea = gaussian_copula("sea", marginals, corr=0.6)
     ...     load = sea["wind"] ** 2 + 40 * sea["wave"]
     """
-    model = pm.modelcontext(model)
     if kind not in ("pearson", "spearman", "normal"):
         raise ValueError(f"kind must be 'pearson', 'spearman' or 'normal', but got {kind!r}.")
-    marginals = dict(marginals) if isinstance(marginals, pd.Series) else marginals
-    if not isinstance(marginals, Mapping | Sequence) or len(marginals) < 2:
-        raise ValueError("marginals must be a list or a dict of at least two distributions.")
-    keys = list(marginals) if isinstance(marginals, Mapping) else None
-    distributions = list(marginals.values() if isinstance(marginals, Mapping) else marginals)
-    labels = [repr(key) for key in keys] if keys else [f"{name}[{index}]" for index in range(len(marginals))]
-    for new in [f"{name}_normals", *(keys or [name])]:
-        if not isinstance(new, str) or model.name_for(new) in model.named_vars:
-            raise ValueError(f"{new!r} must be a name that the model does not have yet.")
-    axis = (model_axes(dims, model) or [Axis()])[-1]
-    if keys and axis.labels is not None and not is_default(axis.labels):
-        order = np.arange(len(keys))[axis.order_of(pd.Index(keys), "the marginals")]
-    else:
-        order = np.arange(len(labels))
-    matrix = _read_correlation(_by_label(corr, keys, axis), len(labels))
-
-    u = pt.dscalar("u")
-    parents = set(model.basic_RVs)
-    maps: dict[int, _Marginal] = {}
-    for distribution, label in zip(distributions, labels, strict=True):
-        if id(distribution) not in maps:
-            maps[id(distribution)] = _Marginal(distribution, label, u, parents, kind)
-    ordered = [maps[id(each)] for each in distributions]
+    group = _Group(name, marginals, dims, pm.modelcontext(model))
+    matrix = group.correlation(corr, "corr")
+    for each in group.marginals:
+        if kind != "normal" and not each.graph.dtype.startswith("float"):
+            raise ValueError(f"The marginal {each.label} is discrete; state its dependence with kind='normal'.")
+        if kind == "pearson" and not each.is_fixed:
+            raise ValueError(
+                f"The parameters of the marginal {each.label} are random or data, so its Pearson correlation would "
+                "change with them. State its dependence with kind='spearman' or kind='normal'."
+            )
     if kind == "pearson":
-        matrix = nataf.normal_correlation([each.values for each in ordered], matrix, labels)
+        varies = np.array([each.values[0] != each.values[-1] for each in group.marginals])
+        matrix = matrix * np.outer(varies, varies)  # a constant is correlated with nothing
+        matrix = nataf.normal_correlation([each.values for each in group.marginals], matrix, group.labels)
     elif kind == "spearman":
-        matrix = np.where(np.eye(len(matrix)), 1.0, 2 * np.sin(np.pi / 6 * matrix))
-    try:
-        factor = np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
+        matrix = np.where(np.abs(matrix) == 1, matrix, 2 * np.sin(np.pi / 6 * matrix))
+    if (factor := correlation_factor(matrix)) is None:
         raise ValueError(
             "No Gaussian copula gives these marginals this correlation: the matrix that the normals would "
             "need is not positive definite. Weaken the strongest correlations, or use kind='normal'."
-        ) from None
-
-    with model:
-        normals = _standard_normals(model, f"{name}_normals", len(labels), dims)
-        scores = pt.constant(factor) @ (normals if np.all(np.diff(order) > 0) else normals[np.argsort(order)])
-        values = [substitute([each.graph], {u: scores[index]})[0] for index, each in enumerate(ordered)]
-        if keys:
-            created = [pm.Deterministic(key, value) for key, value in zip(keys, values, strict=True)]
-        else:
-            created = [pm.Deterministic(name, pt.stack(values), dims=dims)]
-    normals.tag.stands_for = [each.name for each in created]
-    return dict(zip(keys, created, strict=True)) if keys else created[0]
+        )
+    return group.create(lambda own, common: pt.constant(factor) @ own)
 
 
-def _standard_normals(model: pm.Model, name: str, count: int, dims: str | Sequence[str] | None) -> Variable:
-    for dim in [dims] if isinstance(dims, str) else dims or []:
-        if dim in model.dim_lengths and value_of(model.dim_lengths[dim]) != count:
-            raise ValueError(f"The dimension {dim!r} must have one entry for each of the {count} marginals.")
-    return pm.Normal(name, shape=count, dims=dims)
+def copula(
+    name: str,
+    marginals: Sequence[TensorVariable] | Mapping[str, TensorVariable],
+    *,
+    family: Literal["t", "gumbel", "clayton"],
+    tau: Any,
+    nu: float | None = None,
+    dims: str | Sequence[str] | None = None,
+    model: pm.Model | None = None,
+) -> Any:
+    """Create dependent variables whose extremes coincide, from their marginals and Kendall's tau.
+
+    As with `gaussian_copula`, the model gains standard normals named `{name}_normals`, and the variables as
+    Deterministics of them. There is a normal for each variable, then one or two that all of them share.
+
+    Parameters
+    ----------
+    name : str
+        The name of the group.
+    marginals : list or dict
+        Scalar unnamed distributions. A list gives one vector called `name`; a dict gives one variable for each key.
+    family : {"t", "gumbel", "clayton"}
+        Which extremes coincide: high ones for "gumbel", low ones for "clayton", and both for Student's "t".
+    tau : float or array_like
+        Kendall's rank correlation of each pair, from 0 to 1. For "t" it may be negative, or a matrix, whose labels
+        are matched as in `gaussian_copula`. With discrete marginals it is that of the copula, before ties.
+    nu : float, optional
+        The degrees of freedom, which "t" needs. The fewer, the more often extremes coincide.
+    dims : str, optional
+        The model dimension along which the marginals lie.
+    model : pm.Model, optional
+        By default, the model in context.
+
+    Returns
+    -------
+    TensorVariable or dict of str to TensorVariable
+        The vector, or the variables by key.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     marginals = {"wind": pm.Gumbel.dist(25, 3), "wave": pm.Weibull.dist(2, 4)}
+    ...     sea = copula("sea", marginals, family="gumbel", tau=0.4)
+    """
+    if family not in COMMON_NORMALS:
+        raise ValueError(f"family must be 't', 'gumbel' or 'clayton', but got {family!r}. See also gaussian_copula.")
+    group = _Group(name, marginals, dims, pm.modelcontext(model))
+    if family != "t":
+        if nu is not None:
+            raise ValueError(f"nu is for family='t'; a {family} copula has only tau.")
+        if not (isinstance(tau, Real) and 0 <= float(tau) <= 1):
+            raise ValueError(
+                f"tau of a {family} copula must be one number from 0 to 1, but got {tau!r}. For a negative one or a "
+                "matrix, use family='t'."
+            )
+        return group.create(partial(archimedean_scores, family, tau=float(tau)), COMMON_NORMALS[family])
+    if not (isinstance(nu, Real) and _FEWEST_DEGREES <= float(nu) < np.inf):
+        raise ValueError(f"family='t' needs nu, a finite number of at least {_FEWEST_DEGREES}, but got {nu!r}.")
+    if (factor := correlation_factor(np.sin(np.pi / 2 * group.correlation(tau, "tau")))) is None:
+        raise ValueError("No t copula has this tau: sin(pi tau / 2) is not positive definite. Weaken the strongest.")
+    return group.create(partial(student_scores, factor=factor, nu=float(nu)), COMMON_NORMALS[family])
 
 
-def _by_label(corr: Any, keys: list[str] | None, axis: Axis) -> Any:
+class _Group:
+    """The marginals of a copula, checked before the model gains anything."""
+
+    def __init__(self, name: str, marginals: Any, dims: str | Sequence[str] | None, model: pm.Model) -> None:
+        marginals = dict(marginals) if isinstance(marginals, pd.Series) else marginals
+        if not isinstance(marginals, Mapping | Sequence) or len(marginals) < 2:
+            raise ValueError("marginals must be a list or a dict of at least two distributions.")
+        self._name, self._dims, self._model = name, dims, model
+        self._keys = keys = list(marginals) if isinstance(marginals, Mapping) else None
+        count = len(marginals)
+        self.labels = [repr(key) for key in keys] if keys else [f"{name}[{index}]" for index in range(count)]
+        for new in [f"{name}_normals", *(keys or [name])]:
+            if not isinstance(new, str) or model.name_for(new) in model.named_vars:
+                raise ValueError(f"{new!r} must be a name that the model does not have yet.")
+        axes = model_axes(dims, model)
+        self._axis = axis = (axes or [Axis()])[-1]
+        self._order = np.arange(count)
+        if keys and axis.labels is not None and not is_default(axis.labels):
+            self._order = self._order[axis.order_of(pd.Index(keys), "the marginals")]
+        for dim in (each.name for each in axes):
+            if dim in model.dim_lengths and value_of(model.dim_lengths[dim]) != count:
+                raise ValueError(f"The dimension {dim!r} must have one entry for each of the {count} marginals.")
+
+        distributions = list(marginals.values() if isinstance(marginals, Mapping) else marginals)
+        maps: dict[int, _Marginal] = {}
+        for distribution, label in zip(distributions, self.labels, strict=True):
+            if id(distribution) not in maps:
+                with model:
+                    maps[id(distribution)] = _Marginal(distribution, label, set(model.root.basic_RVs))
+        self.marginals = [maps[id(each)] for each in distributions]
+
+    def correlation(self, given: Any, label: str) -> np.ndarray:
+        return _read_correlation(_by_label(given, self._keys, self._axis, label), len(self.labels), label)
+
+    def create(self, dependent: Callable[[Variable, Variable], Variable], common: int = 0) -> Any:
+        """Add the variables, whose scores are a function of a normal for each and of some common ones."""
+        count, keys = len(self.labels), self._keys
+        with self._model:
+            normals = pm.Normal(f"{self._name}_normals", shape=count + common, dims=None if common else self._dims)
+            is_plain = not common and np.all(np.diff(self._order) > 0)
+            own = normals if is_plain else pt.specify_shape(normals[np.argsort(self._order)], count)
+            scores = dependent(own, normals[count:])
+            values = [substitute([each.graph], {each.u: scores[i]})[0] for i, each in enumerate(self.marginals)]
+            if keys:
+                created = [pm.Deterministic(key, value) for key, value in zip(keys, values, strict=True)]
+            else:
+                created = [pm.Deterministic(self._name, pt.stack(values), dims=self._dims)]
+        normals.tag.stands_for = [each.name for each in created]
+        return dict(zip(keys, created, strict=True)) if keys else created[0]
+
+
+def _by_label(corr: Any, keys: list[str] | None, axis: Axis, label: str) -> Any:
     """A labelled matrix with its rows and columns in the order of the keys, or else of the model's dimension."""
     if not is_labelled(corr) or corr.ndim != 2:
         return corr
@@ -130,67 +224,71 @@ def _by_label(corr: Any, keys: list[str] | None, axis: Axis) -> Any:
     frame = pd.DataFrame(np.asarray(corr), given[0], given[-1])
     if keys:
         if not set(keys) <= set(frame.columns) & set(frame.index):
-            raise ValueError(f"The rows and columns of corr must be labelled {keys}.")
+            raise ValueError(f"The rows and columns of {label} must be labelled {keys}.")
         return frame.loc[keys, keys]
-    rows = axis.order_of(frame.index, "the rows of corr")
-    return frame.to_numpy()[rows][:, axis.order_of(frame.columns, "the columns of corr")]
+    rows = axis.order_of(frame.index, f"the rows of {label}")
+    return frame.to_numpy()[rows][:, axis.order_of(frame.columns, f"the columns of {label}")]
 
 
-def _read_correlation(corr: Any, count: int) -> np.ndarray:
+def _read_correlation(corr: Any, count: int, label: str) -> np.ndarray:
     if isinstance(corr, Variable):
-        raise TypeError("corr must be numbers, not a tensor, data or a random variable.")
+        raise TypeError(f"{label} must be numbers, not a tensor, data or a random variable.")
     matrix = np.array(corr, dtype=float)
     if matrix.ndim == 0:
         matrix = np.where(np.eye(count), 1.0, matrix)
     if matrix.shape != (count, count):
-        raise ValueError(f"corr must be {count} by {count} for {count} marginals, but has shape {matrix.shape}.")
+        raise ValueError(f"{label} must be {count} by {count} for {count} marginals, but has shape {matrix.shape}.")
     if not (np.allclose(matrix, matrix.T, rtol=0, atol=1e-8) and np.allclose(np.diag(matrix), 1, rtol=1e-8)):
-        raise ValueError("corr must be finite and symmetric, with ones on its diagonal: not a covariance matrix.")
-    if np.linalg.eigvalsh(matrix)[0] <= 1e-14:
+        raise ValueError(f"{label} must be finite and symmetric, with ones on its diagonal: not a covariance matrix.")
+    if np.abs(matrix).max() > 1 + _ROUNDING or np.linalg.eigvalsh(matrix)[0] < -_ROUNDING:
         raise ValueError(
-            "corr is not positive definite: a correlation is not strictly between -1 and 1, or several "
-            "contradict each other. Write a fully dependent variable as a function of the other."
+            f"{label} is not positive definite: a correlation is not between -1 and 1, or several contradict each "
+            "other."
         )
-    return matrix
+    return np.where(np.abs(matrix) > 1 - np.finfo(float).eps * count, np.sign(matrix), matrix)
 
 
 class _Marginal:
-    """A marginal as a rising function `graph` of one normal, with its `values` on the quadrature grid."""
+    """A marginal as a rising function `graph` of one normal `u`."""
 
-    def __init__(self, distribution: Any, label: str, u: Variable, parents: set[Variable], kind: str) -> None:
-        unnamed = isinstance(distribution, TensorVariable) and distribution not in parents
-        if not (unnamed and distribution.owner and is_random(distribution.owner)):
-            raise TypeError(
-                f"The marginal {label} must be an unnamed distribution, such as pm.Gumbel.dist(25, 3) or "
-                "from_moments(None, pm.Gumbel, mean=25, cov=0.2)."
-            )
+    def __init__(self, distribution: Any, label: str, parents: set[Variable]) -> None:
+        check_unnamed(distribution, f"The marginal {label}")
         if shape_of(distribution) != ():
             raise ValueError(f"The marginal {label} must be a scalar; give one marginal for each element.")
-        if kind != "normal" and not distribution.dtype.startswith("float"):
-            raise ValueError(f"The marginal {label} is discrete; state its dependence with kind='normal'.")
+        self.label, self.u, self._parents = label, pt.dscalar("u"), parents
+        self.graph = self._mapped(distribution)
+        self.is_fixed = all(each is self.u or isinstance(each, Constant) for each in graph_inputs([self.graph]))
+        if is_random(distribution.owner) and describe(distribution):
+            return
+        if not self.is_fixed:
+            if (description := describe_derived(distribution)) is None:
+                raise self._unknown()
+            self.graph = self._mapped(law_variable(None, "Marginal", *description))
+        elif not np.all(self.values[1:] >= self.values[:-1]):
+            if not np.all(self.values[1:] <= self.values[:-1]):
+                raise self._unknown()
+            self.graph, self.values = substitute([self.graph], {self.u: -self.u})[0], self.values[::-1]
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The values on the quadrature grid, if the parameters are fixed."""
+        values = value_of(vectorize_graph(self.graph, {self.u: pt.constant(nataf.GRID)}))
+        return np.broadcast_to(values, nataf.GRID.shape)
+
+    def _mapped(self, distribution: Variable) -> Variable:
         requests = []
 
         def normals(shape: tuple[int, ...]) -> Variable:
             requests.append(shape)
-            return pt.broadcast_to(u, shape) if shape else u
+            return pt.broadcast_to(self.u, shape) if shape else self.u
 
         try:
-            self.graph = from_normals(distribution, normals, parents)
+            graph = from_normals(distribution, normals, self._parents)
         except (NoNormalMap, ValueError) as error:
-            raise ValueError(f"The marginal {label} cannot be used. {error}") from error
+            raise ValueError(f"The marginal {self.label} cannot be used. {error}") from error
+        if requests not in ([], [()]):
+            raise self._unknown()
+        return graph
 
-        fixed = all(each is u or isinstance(each, Constant) for each in graph_inputs([self.graph]))
-        if kind == "pearson" and not fixed:
-            raise ValueError(
-                f"The parameters of the marginal {label} are random or data, so its Pearson correlation would "
-                "change with them. State its dependence with kind='spearman' or kind='normal'."
-            )
-        rising = requests == [()] and describe(distribution) is not None
-        if requests == [()] and fixed and (kind == "pearson" or not rising):
-            self.values = value_of(vectorize_graph(self.graph, {u: pt.constant(nataf.GRID)}))
-            rising = rising or bool(np.all(self.values[1:] >= self.values[:-1]))
-        if not rising:
-            raise ValueError(
-                f"The quantile function of the marginal {label} is not known. Use one of PyMC's own univariate "
-                "distributions, and transform the result."
-            )
+    def _unknown(self) -> ValueError:
+        return ValueError(f"The quantile function of the marginal {self.label} is not known. {KNOWN_QUANTILES}")

@@ -9,6 +9,8 @@ from pymc_subset.distributions.laws.base import Array, log_phi
 
 _STEP = 1 / 128
 _TERMS = 128
+# A correlation this near to the highest or lowest possible is that limit, but for rounding.
+_AT_LIMIT = 1e-12
 GRID = np.arange(-30 / _STEP, 30 / _STEP + 1) * _STEP
 """The normal scores at which each variable's values are needed."""
 
@@ -25,10 +27,11 @@ def normal_correlation(values: Sequence[Array], corr: Array, names: Sequence[str
     for index in np.union1d(rows, columns).tolist():
         curves[index] = _standardise(values[index], names[index])
     lowest, highest = (curves @ curves[:, ::-1].T)[rows, columns], (curves @ curves.T)[rows, columns]
-    for pair in np.flatnonzero((target < lowest) | (target > highest)):
+    for pair in np.flatnonzero((target < lowest - _AT_LIMIT) | (target > highest + _AT_LIMIT)):
         raise ValueError(
             f"No distribution gives {names[rows[pair]]} and {names[columns[pair]]} a Pearson correlation of "
-            f"{target[pair]:g}: with these marginals it lies between {lowest[pair]:.4f} and {highest[pair]:.4f}."
+            f"{target[pair]:g}: with these marginals it lies between {lowest[pair]:.4f} and {highest[pair]:.4f}. "
+            "For variables that rise and fall together exactly, give 1 with kind='spearman'."
         )
 
     coefficients = _hermite_functions() @ curves.T
@@ -41,8 +44,10 @@ def normal_correlation(values: Sequence[Array], corr: Array, names: Sequence[str
             reached = (reached + term[rows] * term[columns]) * middle
         low, high = np.where(reached < target, middle, low), np.where(reached < target, high, middle)
 
+    middle = np.where(target > highest - _AT_LIMIT, 1.0, np.where(target < lowest + _AT_LIMIT, -1.0, middle))
     left_out = np.sqrt(np.maximum(1 - (coefficients**2).sum(axis=0), 0))
-    for pair in np.flatnonzero(left_out[rows] * left_out[columns] * np.abs(middle) ** (_TERMS + 1) > 1e-4):
+    error = left_out[rows] * left_out[columns] * np.abs(middle) ** (_TERMS + 1)
+    for pair in np.flatnonzero((error > 1e-4) & (np.abs(middle) < 1)):
         raise ValueError(
             f"The Pearson correlation of {names[rows[pair]]} and {names[columns[pair]]} is too close to its "
             "limit to be matched. State their dependence with kind='spearman' or kind='normal'."

@@ -1,6 +1,7 @@
 """PyTensor operations for the quantile and the normal score of a law, and for their derivatives."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,10 +62,10 @@ def ndtr(u: Variable) -> Variable:
 
 def quantile(law: Law, u: Array, *parameters: Array) -> Array:
     """Return a law's quantile on flat arrays, with NaN where an argument is invalid."""
-    return _where_valid(law, law.quantile, u, *parameters)
+    return where_valid(law, law.quantile, u, *parameters)
 
 
-def _where_valid(law: Law, method: Callable[..., Array], argument: Array, *parameters: Array) -> Array:
+def where_valid(law: Law, method: Callable[..., Array], argument: Array, *parameters: Array) -> Array:
     valid = once(law.valid, *parameters) & ~np.isnan(argument)
     if valid.all():
         return method(argument, *parameters)
@@ -85,7 +86,7 @@ def flatten(arrays: Sequence[Array], core_ndims: Sequence[int]) -> tuple[tuple[i
     ]
 
 
-class _LawOp(Op):
+class LawOp(Op):
     """An operation that broadcasts like a ufunc, so that a batch is one call."""
 
     law: Law
@@ -138,19 +139,19 @@ class _LawOp(Op):
         return [tuple(shape)]
 
 
-@vectorizes(_LawOp)
-def _vectorize(op: _LawOp, node: Apply, *inputs: Variable) -> Apply:
+@vectorizes(LawOp)
+def _vectorize(op: LawOp, node: Apply, *inputs: Variable) -> Apply:
     return op.make_node(*inputs)
 
 
-def _chain(argument: Variable, slope: Variable, cotangent: Variable) -> Variable:
+def chain(argument: Variable, slope: Variable, cotangent: Variable) -> Variable:
     """An argument's gradient from an elementwise slope, summed over the axes along which it was broadcast."""
     gradient = slope * (cotangent[..., None] if slope.ndim > cotangent.ndim else cotangent)
     axes = [axis for axis in range(argument.ndim) if argument.type.shape[axis] == 1 != gradient.type.shape[axis]]
     return gradient.sum(axis=axes, keepdims=True) if axes else gradient
 
 
-class Quantile(_LawOp):
+class Quantile(LawOp):
     """(u, *parameters) -> the value of a law whose normal score is u."""
 
     __props__ = ("law",)
@@ -171,12 +172,12 @@ class Quantile(_LawOp):
         if self.law.discrete:
             return [each.zeros_like() for each in inputs]
         slopes = [QuantileSlope(self.law, index)(outputs[0], *inputs) for index in range(len(inputs))]
-        return [_chain(each, slope, cotangents[0]) for each, slope in zip(inputs, slopes, strict=True)]
+        return [chain(each, slope, cotangents[0]) for each, slope in zip(inputs, slopes, strict=True)]
 
     L_op = pullback  # its name in PyTensor 2
 
 
-class _SlopeOp(_LawOp):
+class SlopeOp(LawOp):
     """(output, *inputs) -> the derivative of another operation with respect to its input number `index`."""
 
     __props__ = ("law", "index")
@@ -191,7 +192,7 @@ class _SlopeOp(_LawOp):
         return self.index + 1 if self.core_ndims[self.index + 1] else None
 
 
-class QuantileSlope(_SlopeOp):
+class QuantileSlope(SlopeOp):
     """(x, u, *parameters) -> the derivative of `Quantile` with respect to its input number `index`."""
 
     def compute(self, *arrays: Array) -> Array:
@@ -206,34 +207,39 @@ class QuantileSlope(_SlopeOp):
         slope = np.exp(log_phi(u) - self.law.log_density(x, *parameters))
         # The value stands still on an atom, and where it has been rounded onto an end of the support.
         still = ~np.isfinite(slope) & np.isfinite(x)
-        for atom in self.law.atoms(*parameters):
+        for atom in () if still.all() else self.law.atoms(*parameters):
             still |= x == atom
         return np.where(still, 0.0, slope)
 
     def _by_parameter(self, x: Array, u: Array, parameters: list[Array]) -> Array:
-        """Take central differences, or one-sided ones at the edge of the valid parameters."""
-        position = self.index - 1
-        value, domain = parameters[position], self.law.domains[position]
-        size = np.abs(value) if domain is Domain.POSITIVE else np.maximum(np.abs(value), 1e-3)
-        if domain is Domain.WEIGHTS:
-            size = np.where(value > 0, value, 1e-3)
-        step = 2e-6 * np.where(np.isfinite(size), size, 1.0)
-
-        def difference(change: Array, length: Array) -> Array:
-            up, down = (
-                quantile(self.law, u, *parameters[:position], moved, *parameters[position + 1 :])
-                for moved in (value + change, value - change)
-            )
-            one_sided = np.where(np.isnan(up), x - down, up - x)
-            return np.where(np.isnan(up - down), one_sided, (up - down) / 2) / length
-
-        if not domain.ndim:
-            return difference(step, step)
-        columns = [difference(step * unit, step @ unit) for unit in np.eye(value.shape[-1])]
-        return np.stack(columns, axis=-1)
+        return slope_by_parameter(partial(quantile, self.law), self.law, self.index - 1, x, u, parameters)
 
 
-class Score(_LawOp):
+def slope_by_parameter(
+    function: Callable[..., Array], law: Law, position: int, output: Array, argument: Array, parameters: list[Array]
+) -> Array:
+    """Take central differences of a law's function, or one-sided ones where it is NaN on the other side."""
+    value, domain = parameters[position], law.domains[position]
+    size = np.abs(value) if domain is Domain.POSITIVE else np.maximum(np.abs(value), 1e-3)
+    if domain is Domain.WEIGHTS:
+        size = np.where(value > 0, value, 1e-3)
+    step = 2e-6 * np.where(np.isfinite(size), size, 1.0)
+
+    def difference(change: Array, length: Array) -> Array:
+        up, down = (
+            function(argument, *parameters[:position], moved, *parameters[position + 1 :])
+            for moved in (value + change, value - change)
+        )
+        one_sided = np.where(np.isnan(up), output - down, up - output)
+        return np.where(np.isnan(up - down), one_sided, (up - down) / 2) / length
+
+    if not domain.ndim:
+        return difference(step, step)
+    columns = [difference(step * unit, step @ unit) for unit in np.eye(value.shape[-1])]
+    return np.stack(columns, axis=-1)
+
+
+class Score(LawOp):
     """(k, *parameters) -> the normal score of P(X <= k), for a discrete law."""
 
     __props__ = ("law",)
@@ -243,18 +249,18 @@ class Score(_LawOp):
         self.law = law
 
     def compute(self, *arrays: Array) -> Array:
-        return np.clip(_where_valid(self.law, self.law.score, *arrays), -LARGEST_SCORE, LARGEST_SCORE)
+        return np.clip(where_valid(self.law, self.law.score, *arrays), -LARGEST_SCORE, LARGEST_SCORE)
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         level, *parameters = inputs
         slopes = [ScoreSlope(self.law, index)(outputs[0], *inputs) for index in range(1, len(inputs))]
-        chained = (_chain(each, slope, cotangents[0]) for each, slope in zip(parameters, slopes, strict=True))
+        chained = (chain(each, slope, cotangents[0]) for each, slope in zip(parameters, slopes, strict=True))
         return [level.zeros_like(), *chained]
 
     L_op = pullback  # its name in PyTensor 2
 
 
-class ScoreSlope(_SlopeOp):
+class ScoreSlope(SlopeOp):
     """(score, k, *parameters) -> the derivative of `Score` with respect to its input number `index`."""
 
     def compute(self, *arrays: Array) -> Array:

@@ -12,6 +12,7 @@ from pymc_subset.distributions.laws import discrete, elementary, transcendental
 from pymc_subset.distributions.laws.base import Law
 from pymc_subset.distributions.laws.composite import Mixture, Point, Scaled, Truncated
 from pymc_subset.distributions.laws.foreign import foreign_law
+from pymc_subset.distributions.variable import LawRV
 from pymc_subset.graphs.shapes import shape_of, untruncated
 
 Description = tuple[Law, list[Any]]
@@ -81,6 +82,8 @@ _LAWS: dict[str, Callable[..., Description]] = {
 def describe(variable: Variable) -> Description | None:
     """Return the law and the parameters of a random variable with independent elements, if it has a law."""
     node = variable.owner
+    if isinstance(node.op, LawRV):
+        return node.op.law, arguments_of(node)
     kind = kind_of(node)
     if kind in _LAWS:
         return _LAWS[kind](*arguments_of(node))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 from scipy import special
 
+from pymc_subset.distributions.empirical import Empirical, record_of, record_under
 from pymc_subset.distributions.laws.foreign import is_foreign, trusted_scores
 from pymc_subset.distributions.ops import Quantile, flatten
 from pymc_subset.estimation.estimate import Estimate
@@ -19,6 +20,7 @@ from pymc_subset.graphs import Batched, simplify
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.evaluator import Evaluator
 from pymc_subset.model.functions import ModelFunctions
+from pymc_subset.model.record_ends import decisive_end
 from pymc_subset.model.records import Record, uses
 from pymc_subset.model.saturation import Saturations
 from pymc_subset.model.structure import is_discrete, names
@@ -28,6 +30,8 @@ from pymc_subset.simulators import wrap_black_boxes
 _SHARE_OF_PF = 0.05
 # The failures that are looked at. A cause behind 5% of all is missed once in 170 runs.
 _FAILURES = 100
+# This many give the share of a record's end to within 0.03.
+_RECORD_FAILURES = 1000
 # Each set of parameters costs a few hundred quantiles.
 _PARAMETER_SETS = 20
 # A normal this far out gives a variable's first or last state, short of any below 1e-15.
@@ -39,7 +43,7 @@ _GAP = 100.0
 def run_warnings(evaluator: Evaluator, estimate: Estimate) -> tuple[str, ...]:
     """Warnings about the model's inputs and its graph that only the draws can show."""
     run = _Run(evaluator, estimate)
-    return (*run.unseen_states(), *run.saturated_values(), *run.untrusted_tails())
+    return (*run.unseen_states(), *run.saturated_values(), *run.untrusted_tails(), *run.ended_records())
 
 
 class _Graphs:
@@ -78,6 +82,26 @@ class _Graphs:
             for node in nodes
             if is_foreign(node.op.law)
         ]
+
+    @cached_property
+    def unnamed_records(self) -> list[tuple[Empirical, frozenset[Variable], Batched]]:
+        """Each record inside an extreme or a copula, with its variables and a function for its values."""
+        nodes = [node for node in toposort([self._margins]) if isinstance(node.op, Quantile)]
+        return [
+            (
+                law,
+                self.space.variables_in(node.inputs[0]),
+                Batched(self.space.blocks, node.outputs, wrap=wrap_black_boxes),
+            )
+            for node in nodes
+            if (law := record_under(node.op.law))
+        ]
+
+    @cached_property
+    def takes_worst(self) -> bool:
+        """Whether the limit state picks the worst of several values anywhere."""
+        kinds = {type(node.op).__name__ for node in toposort([self._margins])}
+        return self.limit.system is not None or not kinds.isdisjoint(("Max", "Min", "Argmax", "SortOp"))
 
 
 _GRAPHS: WeakKeyDictionary[ModelFunctions, _Graphs] = WeakKeyDictionary()
@@ -187,6 +211,38 @@ class _Run:
                         "or does not agree with its logp. Write it with log1p, expm1 or log1mexp, or give it dist=."
                     )
                     break
+
+    def ended_records(self) -> Iterator[str]:
+        failures = _thinned(self._estimate.failure_position, _RECORD_FAILURES)
+        for label, table, weights, taken, order in self._empirical_inputs(failures):
+            if taken is None:
+                found = f"No failure was found, and {label} cannot go beyond its record"
+            elif end := decisive_end(table, weights, taken, order, self._graphs.takes_worst):
+                rows = "the most extreme value" if end.rows == 1 else f"one of the {end.rows} most extreme values"
+                found = f"In {end.share:.0%} of the failures, {label} takes {rows} of its record"
+            else:
+                continue
+            yield (
+                f"{found}. A record has no tail, so pf leaves out anything worse than was recorded, and may be far too "
+                "low. Fit a distribution to the record, or to its extremes."
+            )
+
+    def _empirical_inputs(self, failures: Array) -> Iterator[tuple[str, Array, Array, Array | None, Array | None]]:
+        """Each record's name, rows and weights, the rows that the failures take, and the order of their effect."""
+        limit, structure = self._graphs.limit, self._space.structure
+        used = structure.with_ancestors(limit.variables)
+        states = {record.rv: record.states for record in limit.records if record.obstacle is None}
+        for rv in structure.free:
+            if rv in used and (record := record_of(rv)):
+                taken = self._evaluator.variables(failures)[rv.name] if len(failures) else None
+                yield _label([rv]), *record, taken, self._evaluator.data[states[rv]][0] if rv in states else None
+        for law, variables, function in self._graphs.unnamed_records:
+            taken = np.searchsorted(law.values, self._evaluate(function, failures)[0]) if len(failures) else None
+            yield _label(variables), law.values, law.weights, taken, None
+
+
+def _label(variables: Iterable[Variable]) -> str:
+    return " or ".join(sorted(repr(name) for rv in variables for name in getattr(rv.tag, "stands_for", [rv.name])))
 
 
 def _thinned(rows: Array, count: int) -> Array:

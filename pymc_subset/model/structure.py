@@ -15,6 +15,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_subset.distributions import NoNormalMap, from_normals
+from pymc_subset.distributions.variable import LawRV
 from pymc_subset.graphs import data_in
 from pymc_subset.graphs.shapes import has_named_dims, is_random, lower_random, shape_of, substitute
 from pymc_subset.graphs.upstream import default_transform
@@ -262,6 +263,8 @@ def _has_singular_part(nodes: Iterable[Apply], discrete: bool) -> bool:
     for node in nodes:
         kinds = " ".join(each.__name__ for each in type(node.op).__mro__)
         if "Multinomial" in kinds or (not discrete and any(x in kinds for x in ("Censored", "Hurdle", "Dirac"))):
+            return True
+        if not discrete and isinstance(node.op, LawRV) and node.op.law.has_atoms:
             return True
         if "CustomSymbolicDistRV" in kinds and isinstance(node.op, OpFromGraph):
             inner = node.op.inner_outputs

@@ -62,10 +62,10 @@ def test_random_scatter(family):
 @pytest.mark.parametrize(
     ("family", "mean", "cov", "message"),
     [
-        (pm.Beta, 1, 0.1, "family must be"),
+        (pm.Cauchy, 1, 0.1, "family must be"),
         ("LogNormal", -1, 0.1, "positive"),
         ("Normal", 0, 0.1, "not zero"),
-        ("Gumbel", 1, 0, "cov must be positive"),
+        ("Gumbel", 1, -0.1, "cov must be positive"),
         ("Gamma", 1, [0.1, np.nan], "cov must be positive"),
     ],
 )
@@ -147,7 +147,7 @@ def wide():
         (lambda: [wide(), wide()], -0.5, "between -0.3679 and 1.0000"),
         (lambda: [wide()] * 3, -0.3, "normals would need is not positive definite"),
         (lambda: [normal()] * 3, -0.6, "corr is not positive definite"),
-        (lambda: [normal()] * 2, 1.0, "corr is not positive definite"),
+        (lambda: [normal()] * 2, 1.01, "corr is not positive definite"),
         (lambda: [normal()] * 2, [[2, 1], [1, 2]], "ones on its diagonal"),
         (lambda: [normal()] * 2, np.eye(3), "must be 2 by 2"),
         (lambda: [normal()], 0.5, "at least two"),

@@ -69,6 +69,11 @@ class Law:
         return False
 
     @property
+    def has_atoms(self) -> bool:
+        """Whether `atoms` lists any."""
+        return False
+
+    @property
     def requirement(self) -> str:
         """What `consistent` asks for, in words."""
         return "the parameters must agree with each other"

@@ -18,6 +18,7 @@ class Point(Law):
 
     whole: bool
     domains = (Domain.REAL,)
+    has_atoms = True
 
     @property
     def discrete(self) -> bool:
@@ -67,7 +68,7 @@ class Scaled(Law):
         return self.base.log_density((x - location) / scale, *rest) - np.log(scale)
 
 
-def _log_between(low: Array, high: Array) -> Array:
+def log_between(low: Array, high: Array) -> Array:
     """Return log(Phi(high) - Phi(low)), from the tail in which the two do not cancel."""
     low, high = np.where(low > 0, -high, low), np.where(low > 0, -low, high)
     top = special.log_ndtr(high)
@@ -87,6 +88,10 @@ class Truncated(Law):
     @property
     def discrete(self) -> bool:
         return self.base.discrete
+
+    @property
+    def has_atoms(self) -> bool:
+        return self.base.has_atoms
 
     @property
     def requirement(self) -> str:
@@ -123,7 +128,7 @@ class Truncated(Law):
             reached = self.base.score(x[deep], *take(rest, deep))
             sound = np.isfinite(reached) if self.discrete else np.abs(reached - score[deep]) < 1e-6
             x[deep] = np.where(sound | (np.abs(u[deep]) > 30), x[deep], np.nan)
-        if not self.discrete and not self.base.atoms(*rest):
+        if not self.discrete and not self.has_atoms:
             log_share = np.where(u < 0, from_lower, from_upper)
             close = log_share < special.log_ndtr(-np.abs(np.where(u < 0, low, high))) + np.log(1e-4)
             if close.any():
@@ -134,7 +139,7 @@ class Truncated(Law):
     def score(self, x: Array, *parameters: Array) -> Array:
         low, high, log_mass = once(self._ends, *parameters)
         score = np.clip(self.base.score(x, *parameters[2:]), low, high)
-        return score_from_tails(_log_between(low, score) - log_mass, _log_between(score, high) - log_mass)
+        return score_from_tails(log_between(low, score) - log_mass, log_between(score, high) - log_mass)
 
     def inner_log_density(self, x: Array, *parameters: Array) -> Array:
         return self.base.log_density(x, *parameters[2:]) - once(self._ends, *parameters)[2]
@@ -142,10 +147,10 @@ class Truncated(Law):
     def _ends(self, *parameters: Array) -> tuple[Array, Array, Array]:
         """Return the base law's scores at the bounds, and its log probability between them."""
         lower, upper, *rest = parameters
-        if self.discrete or self.base.atoms(*rest):
+        if self.discrete or self.has_atoms:
             lower = np.nextafter(lower, -np.inf)
         low, high = self.base.score(lower, *rest), self.base.score(upper, *rest)
-        return low, high, _log_between(low, high)
+        return low, high, log_between(low, high)
 
     def _next_to_bound(self, x: Array, bound: Array, side: Array, log_share: Array, *rest: Array) -> Array:
         """Find the distance from a bound as probability over mean density.
@@ -174,6 +179,10 @@ class Mixture(Law):
     @property
     def discrete(self) -> bool:
         return all(law.discrete for law in self.components)
+
+    @property
+    def has_atoms(self) -> bool:
+        return any(law.has_atoms for law in self.components)
 
     @property
     def requirement(self) -> str:

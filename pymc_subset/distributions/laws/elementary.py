@@ -101,6 +101,31 @@ class Gumbel(Formula):
         return -x - np.exp(-x)
 
 
+class GeneralisedExtreme(Law):
+    """The GEV law, whose upper tail is heavy for a positive shape xi and bounded for a negative one."""
+
+    domains = (Domain.REAL,)
+
+    def support(self, *parameters: Array) -> tuple[Any, Any]:
+        (xi,) = parameters
+        return np.where(xi > 0, -1 / xi, -np.inf), np.where(xi < 0, -1 / xi, np.inf)
+
+    def quantile(self, u: Array, *parameters: Array) -> Array:
+        (xi,), gumbel = parameters, Gumbel().quantile(u)
+        return np.where(xi == 0, gumbel, np.expm1(xi * gumbel) / xi)
+
+    def inner_score(self, x: Array, *parameters: Array) -> Array:
+        return Gumbel().inner_score(self._as_gumbel(x, *parameters))
+
+    def inner_log_density(self, x: Array, *parameters: Array) -> Array:
+        gumbel = self._as_gumbel(x, *parameters)
+        return np.where(np.isfinite(gumbel), Gumbel().inner_log_density(gumbel) - parameters[0] * gumbel, -np.inf)
+
+    @staticmethod
+    def _as_gumbel(x: Array, xi: Array) -> Array:
+        return np.where(xi == 0, x, np.log1p(np.maximum(xi * x, -1)) / xi)
+
+
 class Pareto(Formula):
     domains = (Domain.POSITIVE,)
 

@@ -17,6 +17,7 @@ from scipy import special
 
 from pymc_subset.distributions.laws.base import Array, Domain, Law, log_phi, once, take
 from pymc_subset.distributions.laws.composite import Mixture, Point, Truncated
+from pymc_subset.distributions.laws.derived import Derived
 from pymc_subset.distributions.laws.solve import solve_continuous
 from pymc_subset.graphs import Batched, gradient, simplify
 
@@ -188,7 +189,9 @@ def is_foreign(law: Law) -> bool:
     """Whether a law has a density, and is or is made from a foreign one."""
     if isinstance(law, Mixture):
         return any(map(is_foreign, law.components)) and not any(isinstance(each, Point) for each in law.components)
-    return is_foreign(law.base) if isinstance(law, Truncated) else isinstance(law, Foreign)
+    if isinstance(law, Truncated | Derived):
+        return not law.has_atoms and is_foreign(law.base)
+    return isinstance(law, Foreign)
 
 
 def trusted_scores(law: Law, side: float, *parameters: Array) -> Array:

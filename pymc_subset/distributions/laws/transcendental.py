@@ -78,6 +78,21 @@ class Gamma(Positive):
         return np.where(a > 1e4, large, a * np.log(x) - x - special.gammaln(a)) + np.log(integral)
 
 
+class LogGamma(Law):
+    """The log of a Gamma variable, which itself underflows if its shape is small."""
+
+    domains = (Domain.POSITIVE,)
+
+    def quantile(self, u: Array, *parameters: Array) -> Array:
+        (a,) = parameters
+        x = Gamma().quantile(u, a)
+        return np.where(x > _UNDERFLOW, np.log(x), (special.log_ndtr(u) + special.gammaln(a + 1)) / a)
+
+    def inner_log_density(self, x: Array, *parameters: Array) -> Array:
+        (a,) = parameters
+        return a * x - np.exp(x) - special.gammaln(a)
+
+
 class InverseGamma(Positive):
     domains = (Domain.POSITIVE,)
 

@@ -1,0 +1,73 @@
+"""The dependent normal scores of each copula, as functions of independent standard normals.
+
+The copulas with tail dependence are written as mixtures over a common factor (Marshall and Olkin, 1988), so that a
+joint extreme lies in one direction. No probability is formed on the way, since one next to 1 would be rounded.
+"""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_subset.distributions.context import quantile_graph
+from pymc_subset.distributions.densities import score_graph
+from pymc_subset.distributions.laws.base import Array
+from pymc_subset.distributions.laws.elementary import Gumbel
+from pymc_subset.distributions.laws.transcendental import LogGamma, StudentT
+from pymc_subset.distributions.ops import ndtr
+
+COMMON_NORMALS = {"t": 1, "gumbel": 2, "clayton": 1}
+"""How many normals the common factor of each family takes."""
+# A normal whose variance, given those before it, is below this is a function of them.
+_NO_VARIANCE = 1e-12
+# What rounding may leave between a singular correlation matrix and its factor's product.
+_MISFIT = 1e-6
+
+
+def correlation_factor(matrix: Array) -> Array | None:
+    """Return the Cholesky factor of a correlation matrix that may be singular, or None if it is not one."""
+    if np.linalg.eigvalsh(matrix)[0] > _NO_VARIANCE:
+        return np.linalg.cholesky(matrix)
+    factor = np.zeros(matrix.shape)
+    for index in range(len(matrix)):
+        column = matrix[index:, index] - factor[index:] @ factor[index]
+        if column[0] > _NO_VARIANCE:
+            factor[index:, index] = column / np.sqrt(column[0])
+    if np.abs(factor @ factor.T - matrix).max() > _MISFIT:
+        return None
+    return factor / np.linalg.norm(factor, axis=1, keepdims=True)
+
+
+def student_scores(own: Variable, common: Variable, factor: Array, nu: float) -> Variable:
+    """Correlated normals over the root of one chi-square."""
+    log_variance = _log_gamma(-common[0], nu / 2) - np.log(nu / 2)
+    return score_graph(StudentT(), (pt.constant(factor) @ own) * pt.exp(-log_variance / 2), [_number(nu)])
+
+
+def archimedean_scores(family: str, own: Variable, common: Variable, tau: float) -> Variable:
+    if tau in (0, 1):
+        return own[np.zeros(own.type.shape, int)] if tau else own
+    gumbels = quantile_graph(Gumbel(), own, [])  # minus the logs of exponentials
+    joined = _gumbel if family == "gumbel" else _clayton
+    return score_graph(Gumbel(), joined(gumbels, common, np.float64(tau)), [])
+
+
+def _gumbel(gumbels: Variable, common: Variable, tau: np.float64) -> Variable:
+    """The factor is positive stable of index 1 - tau, by Kanter's formula from an angle and an exponential."""
+    alpha, angle = 1 - tau, np.float64(np.pi) * ndtr(common[0])
+    sine = pt.sin(np.float64(np.pi) * ndtr(-abs(common[0])))
+    shared = tau * (pt.log(pt.sin(tau * angle)) + quantile_graph(Gumbel(), common[1], [])) - pt.log(sine)
+    return shared + alpha * (pt.log(pt.sin(alpha * angle)) + gumbels)
+
+
+def _clayton(gumbels: Variable, common: Variable, tau: np.float64) -> Variable:
+    """The factor is a Gamma variable V, and each probability is (1 + exponential / V) ** (-1 / theta)."""
+    theta = 2 * tau / (1 - tau)
+    return np.log(theta) - pt.log(pt.softplus(-gumbels - _log_gamma(common[0], 1 / theta)))
+
+
+def _log_gamma(u: Variable, shape: float) -> Variable:
+    return quantile_graph(LogGamma(), u, [_number(shape)])
+
+
+def _number(value: float) -> Variable:
+    return pt.constant(value, dtype="float64")
