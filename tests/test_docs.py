@@ -1,5 +1,6 @@
 """The code of the README, of the manual and of the examples runs."""
 
+import json
 import re
 import runpy
 import shutil
@@ -24,11 +25,16 @@ def scratch(tmp_path, monkeypatch):
 
 
 def blocks(page):
+    if page.suffix == ".ipynb":
+        cells = json.loads(page.read_text(encoding="utf-8"))["cells"]
+        return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in (*PAGES, ROOT / "docs" / "tutorial.ipynb") if blocks(page)], ids=lambda page: page.name
+)
 def test_a_page_runs(page):
     namespace = {"__name__": "page"}
     for number, block in enumerate(blocks(page), 1):

@@ -19,6 +19,7 @@ from pymc_subset.estimation.estimate import RareEvent, complete
 from pymc_subset.estimation.levels import independent_start
 from pymc_subset.estimation.posterior.far_modes import Unvisited
 from pymc_subset.estimation.posterior.modes import USABLE, resampled, well_fitted
+from pymc_subset.estimation.proposals.student import MOST_FITTED
 from pymc_subset.estimation.subset import SubsetSettings, run_subset
 from pymc_subset.estimation.weighted_points import Points, failure_points
 from pymc_subset.kernels.settings import RSHMC
@@ -27,8 +28,8 @@ from pymc_subset.kernels.target import Array
 MOST_SEPARATE = 4
 """With more modes than this, one is easily overlooked, which only pooled runs can bear."""
 
-# Gaps between draws show in this many coordinates or fewer. A mode with no more draws than the neighbours is not seen.
-_MOST_CLUSTERED, _CLUSTERED_DRAWS, _NEIGHBOURS = 12, 500, 7
+# A mode with no more draws than the neighbours is not seen.
+_CLUSTERED_DRAWS, _NEIGHBOURS = 500, 7
 _DIP = 1.0
 _DRAWS_A_LEVEL = 200
 # A mode's run ends once its failures could add no more than this share to pf.
@@ -47,7 +48,7 @@ class SeparateModes:
         part = self._rows[:, self._block]
         self._scale = np.where(part.std(axis=0) > 0, part.std(axis=0), 1)
         label = np.zeros(len(part), int)
-        if len(self._block) <= _MOST_CLUSTERED and len(part) > 10 * _NEIGHBOURS:
+        if len(self._block) <= MOST_FITTED and len(part) > 10 * _NEIGHBOURS:
             near = np.argpartition(cdist(part / self._scale, part / self._scale), _NEIGHBOURS + 1)[:, : _NEIGHBOURS + 1]
             links = np.ones(near.size), (np.repeat(np.arange(len(part)), near.shape[1]), near.ravel())
             label = self._joined(connected_components(coo_array(links), directed=False)[1])
