@@ -1,6 +1,7 @@
 """Imports point one way, and the public names are the promised ones."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -32,3 +33,27 @@ def test_a_room_imports_only_those_before_it(room):
 def test_every_public_name_is_in_the_api_page():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in pms.__all__ if f"pymc_subset.{name}\n" not in page] == []
+
+
+def test_no_two_files_share_a_name():
+    names = [path.name for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
+    assert [name for name in set(names) if names.count(name) > 1] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count too. Those under TYPE_CHECKING never run."""
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        tree.body = [node for node in tree.body if getattr(getattr(node, "test", None), "id", "") != "TYPE_CHECKING"]
+        graph[name] = [(node.module, node.names) for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    imported = {
+        name: {
+            whole if (whole := f"{module}.{each.name}") in graph else module
+            for module, names in found
+            for each in names
+        }
+        for name, found in graph.items()
+    }
+    assert set(graph) <= set(graphlib.TopologicalSorter(imported).static_order())

@@ -17,13 +17,18 @@ from pymc_subset.estimation.variance import Probability, family_errors, product_
 from pymc_subset.estimation.weighted_points import resample
 from pymc_subset.kernels.target import Array
 
-_RUN_NUMBERS = 3_000_000
-_MAX_DRAWS = 50_000
+# Memory: a run has at most this many numbers or draws a level, and all runs keep so many values and failures.
+_RUN_NUMBERS, _MAX_DRAWS, _KEPT_DRAWS, _FAILURES = 3_000_000, 50_000, 2_000_000, 4000
+# A smaller run has too few chains to be worth its bias.
 _LEAST_DRAWS = 100
-_KEPT_DRAWS = 2_000_000
-_FAILURES = 4000
+# The variance is only roughly known at first, so a run goes this part of the way, multiplies the draws by no more
+# than that, and adds at least the last share.
+_PART_OF_THE_WAY, _MOST_GROWTH, _LEAST_GROWTH = 0.6, 8, 0.04
+# An error bar with fewer degrees of freedom is too uncertain to stop on, unless it rests on more runs than this.
+_ENOUGH_DOF, _ENOUGH_RUNS = 20, 3
 _VARIANCE_A_LEVEL = 22.0
 """What a level typically adds to the squared c.o.v., times its number of draws."""
+# Runs that need this many times the typical draws are given up.
 _PATIENCE = 50
 
 
@@ -91,9 +96,8 @@ class Pool:
             yield Progress(done, f"pooling, c.o.v. {variance**0.5:.3f}", lambda: self._conclude(None))
             own = variance - floor
             wanted = total * (own / max(target_cov**2 - floor, floor / 5, target_cov**2 / 10) - 1)
-            # The variance is only roughly known at first, so go part of the way and look again.
-            wanted = min(wanted, 8 * total) if wanted < total / 2 else min(0.6 * wanted, 8 * total)
-            draws = math.ceil(min(max(wanted, 0.04 * total, usual), largest) / 20) * 20
+            wanted = min(wanted if wanted < total / 2 else _PART_OF_THE_WAY * wanted, _MOST_GROWTH * total)
+            draws = math.ceil(min(max(wanted, _LEAST_GROWTH * total, usual), largest) / 20) * 20
             # Bounces make the calls of a run vary, and a run that is cut short is lost.
             draws = min(draws, int(0.98 * self.event.budget.left() / self._calls_a_draw) // 20 * 20)
             if floor > 0.9 * target_cov**2 and own < floor / 4:
@@ -115,9 +119,8 @@ class Pool:
         return Probability(self._mean(), math.sqrt(self._variance()[0]), max(float(dof), 1.0))
 
     def _is_done(self, target_cov: float) -> bool:
-        # An error bar from a few ancestors is too uncertain to stop on.
         probability = self.probability()
-        return probability.cov <= target_cov and (probability.dof >= 20 or len(self._sizes) > 3)
+        return probability.cov <= target_cov and (probability.dof >= _ENOUGH_DOF or len(self._sizes) > _ENOUGH_RUNS)
 
     def _mean(self) -> float:
         return float(np.average([result.value for result in self._results], weights=self._sizes))

@@ -19,6 +19,16 @@ from pymc_subset.kernels.target import Array
 _FIRST_SHARES = (0.5, 0.42, 0.08, 0.12, 0.12)
 """Of the mixtures, the planes, the shell and the two forms of marginals."""
 
+# One sample can overlook what a kind is good for, so the mixtures keep this share, and the planes that. Planes that
+# hold over three times pf are mostly safe, and keep the last.
+_KEPT_BY_MIXTURES, _KEPT_BY_PLANES, _KEPT_BY_LOOSE_PLANES = 0.2, 0.15, 0.03
+# The defensive share of a wide normal. In many dimensions it rarely hits, and so gets less.
+_WIDE_SHARE, _WIDE_SHARE_IN_MANY = 0.08, 0.02
+# Beside the regions' own mixtures, which weigh 1 together, the refit weighs 1 for so many effective draws, up to a
+# limit; and a region that has not been drawn from yet weighs this much more.
+_DRAWS_A_WEIGHT, _MOST_WEIGHT, _UNTRIED_WEIGHT = 15, 6, 2
+# An audit passes over regions with less than this share of pf.
+_UNAUDITED = 1e-3
 _KEPT_SAMPLES, _FITTED_SAMPLES = 5, 4
 _MAX_AUDITS = 3
 _RAREST = 500
@@ -78,20 +88,17 @@ class AdaptiveProposal:
         """Fit afresh the regions that were found but that the refit has no draws of. True if there are any.
 
         A region that is badly fitted yields no importance draws, and so would never be fitted any better. Its
-        own region cannot vouch for it, having been fitted to these very draws.
+        own mixture cannot vouch for it, having been fitted to these very draws.
         """
         if self._audits == _MAX_AUDITS or not self.regions.found:
             return False
         learnt = self._blend((self._fitted, *self._kinds()[1:]))
 
         def is_covered(position: Array) -> Array:
-            return learnt.log_ratio(position) - self.regions.event.target.log_ratio(position) > -math.log(
-                _RAREST * self.regions.mass
-            )
+            log_weight = self.regions.event.target.log_ratio(position) - learnt.log_ratio(position)
+            return log_weight < math.log(_RAREST * self.regions.mass)
 
-        deepest = -float(special.ndtri(1e-3 * self.regions.mass))
-        if not self.regions.is_normal:
-            deepest = math.inf
+        deepest = -float(special.ndtri(_UNAUDITED * self.regions.mass)) if self.regions.is_normal else math.inf
         lost = join([region.uncovered(is_covered, deepest) for region in self.regions.found])
         self._audits += len(lost) > 0
         return self.regions.add_burnt_in(lost, is_covered)
@@ -101,10 +108,9 @@ class AdaptiveProposal:
 
     def _blend(self, densities: tuple[Density | None, ...]) -> Blend:
         wide = Wide(math.sqrt(1 + self.regions.beta**2 / max(self.regions.dim, 2)))
+        wide_share = _WIDE_SHARE if self.regions.dim <= FULL_RANK else _WIDE_SHARE_IN_MANY
         kinds = [(share, kind) for share, kind in zip(self._shares, densities, strict=True) if kind]
-        return Blend(
-            [*kinds, (sum(share for share, _ in kinds) * (0.08 if self.regions.dim <= FULL_RANK else 0.02), wide)]
-        )
+        return Blend([*kinds, (sum(share for share, _ in kinds) * wide_share, wide)])
 
     def _outline(self, failures: Points) -> None:
         """Fit the densities that describe all the regions at once, for where there are too many to fit."""
@@ -122,9 +128,9 @@ class AdaptiveProposal:
         shares = np.array([min(region.mass / self.regions.mass, 1) ** 0.25 + 0.1 for region in self.regions.found])
         parts: list[tuple[float, Density]] = []
         if self._fitted is not None:
-            parts.append((min(self._fitted_size / 15, 6), self._fitted))
+            parts.append((min(self._fitted_size / _DRAWS_A_WEIGHT, _MOST_WEIGHT), self._fitted))
         for region, share in zip(self.regions.found, shares / max(shares.sum(), 1e-9), strict=True):
-            parts.append((share + (0 if region.tried or self._fitted is None else 2), region.mixture))
+            parts.append((share + (0 if region.tried or self._fitted is None else _UNTRIED_WEIGHT), region.mixture))
         return Blend(parts) if parts else None, planes if len(planes) else None, *(self._outlines or [None] * 3)
 
     def _best_shares(self, latest: Points) -> Array:
@@ -137,7 +143,6 @@ class AdaptiveProposal:
         for _ in range(8):
             shares = shares * np.sqrt(ratio @ (moment / (shares @ ratio) ** 2)) + 1e-12
             shares /= shares.sum()
-        # One sample can overlook what a kind is good for, so none is dropped.
-        return shares + np.array(
-            [0.2, 0.15 if self.regions.tangents.planes.mass.sum() < 3 * self.regions.mass else 0.03, 0.0, 0.0, 0.0]
-        )
+        are_tight = self.regions.tangents.planes.mass.sum() < 3 * self.regions.mass
+        shares[:2] += _KEPT_BY_MIXTURES, _KEPT_BY_PLANES if are_tight else _KEPT_BY_LOOSE_PLANES
+        return shares

@@ -13,9 +13,8 @@ from pymc_subset.estimation.variance import Probability, effective_size
 from pymc_subset.estimation.weighted_points import Points, independent_points, join, resample
 from pymc_subset.kernels.target import Array
 
-_BATCH_NUMBERS = 2_000_000
-_KEPT_NUMBERS = 8_000_000
-_MAX_KEPT = 200_000
+# Memory: 16 MB of positions a batch, and 64 MB or this many draws kept.
+_BATCH_NUMBERS, _KEPT_NUMBERS, _MAX_KEPT = 2_000_000, 8_000_000, 200_000
 _WEIGHTLESS = 1e-7
 _HEAVIEST = 20
 

@@ -10,6 +10,7 @@ from scipy import optimize, special
 from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.target import Array
 
+# Bins of a tenth of a standard deviation, out to ten.
 _WIDTH = 0.1
 _BINS = 100
 _TAILS = np.r_[special.ndtr(-_WIDTH * np.arange(_BINS)), 0.0]

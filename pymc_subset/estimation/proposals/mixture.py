@@ -13,6 +13,17 @@ from pymc_subset.estimation.weighted_points import Points, log_sum_exp
 from pymc_subset.kernels.target import Array
 
 _MAX_CLUSTERS = 40
+# The second and third tiers' variances over the fitted ones.
+_WIDER, _WIDEST = 2.3, 10
+# Where the weights cannot be trusted, this share of the draws goes by the clusters' nearness to the origin.
+_BY_NEARNESS = 0.7
+# A cluster is split if it is wider than a standard normal by this factor, beyond chance; if, farther out than this,
+# that share of it lies on the origin's side; or if halving it gains so much entropy, beyond chance.
+_TOO_WIDE, _FAR_OUT, _ASTRAY, _ENTROPY_GAIN = 1.2, 3, 0.002, 0.15
+# Fitted variances are raised by this factor, as too narrow a proposal costs far more than too wide a one.
+_CAUTION = 1.3
+# From this scatter of the sample variances on, the draws are too few for a covariance.
+_TOO_NOISY = 0.75
 _TIER_SHARES = np.array([0.5, 0.22, 0.08, 0.2])
 _LEAST_VARIANCE = 1e-16
 
@@ -90,7 +101,7 @@ def fit_mixture(draws: Points, basis: Array, trust_weights: bool = True) -> Mixt
     mean = np.array([cluster.mean for cluster in clusters])
     if not trust_weights:
         nearness = special.softmax(-np.einsum("ij,ij->i", mean, mean) / 4)
-        mass = 0.3 * mass + 0.7 * nearness
+        mass = (1 - _BY_NEARNESS) * mass + _BY_NEARNESS * nearness
     # The safest tier favours the light clusters, whose masses are the least certain.
     share = np.stack([mass, mass, mass, np.sqrt(mass) / np.sqrt(mass).sum()], axis=1) * _TIER_SHARES
     rest = 1.0
@@ -105,7 +116,7 @@ def fit_mixture(draws: Points, basis: Array, trust_weights: bool = True) -> Mixt
         basis,
         mean,
         axes,
-        np.stack([fitted, np.minimum(2.3 * fitted, unit), np.minimum(10 * fitted, unit), unit], axis=1),
+        np.stack([fitted, np.minimum(_WIDER * fitted, unit), np.minimum(_WIDEST * fitted, unit), unit], axis=1),
         share / share.sum(),
         rest,
     )
@@ -130,17 +141,19 @@ class _Cluster:
             return None
         # Given a convex region, a standard normal is nowhere wider than it was (Brascamp and Lieb), so a wider
         # cluster spans several regions or a bend.
-        if self.spread[-1] > min(1.2 * (1 + self.scatter) ** 2, 4 + self.rank / 2):
+        if self.spread[-1] > min(_TOO_WIDE * (1 + self.scatter) ** 2, 4 + self.rank / 2):
             return self._divide(self._bisect())
         radius = float(np.linalg.norm(self.mean))
         astray = self.points @ self.mean < radius**2 / 2
-        if radius > 3 and self.weight[astray].sum() > 0.002 * self.mass:
+        if radius > _FAR_OUT and self.weight[astray].sum() > _ASTRAY * self.mass:
             return self._divide(astray)
         if self.size < 6 * self.rank + 12 or (halves := self._divide(self._bisect())) is None:
             return None
         gain = self._entropy() - sum(half._entropy(self.mass) for half in halves)
         chance = self.rank * (self.rank + 3) / self.size
-        return halves if min(half.size for half in halves) > 2 * self.rank + 3 and gain > 0.15 + chance else None
+        return (
+            halves if min(half.size for half in halves) > 2 * self.rank + 3 and gain > _ENTROPY_GAIN + chance else None
+        )
 
     def _entropy(self, whole: float | None = None) -> float:
         share = 1.0 if whole is None else self.mass / whole
@@ -172,15 +185,15 @@ class _Cluster:
         rank, scatter = self.rank, self.scatter
         if rank == 0 or self.size < 4:
             return self.axes, np.ones(rank)
-        if scatter > 0.75:
+        if scatter > _TOO_NOISY:
             # Too few draws for a covariance; the one axis that is known beforehand points away from the origin.
             axes = np.linalg.qr(self.mean[:, None], mode="complete")[0]
             variance = np.full(rank, 1 + 1 / self.size)
             variance[0] = max(2 * self.weight @ (self.centred @ axes[:, 0]) ** 2 / self.mass, 0.1)
             return axes, variance
-        variance = 1.3 * np.where(self.spread < 1, np.minimum(self.spread / (1 - scatter**2) ** 2, 1), self.spread)
+        variance = _CAUTION * np.where(self.spread < 1, np.minimum(self.spread / (1 - scatter**2) ** 2, 1), self.spread)
         typical = float(np.median(self.spread)) / (1 - scatter**2 / 3) if rank > 4 else 1.0
-        alike = np.abs(np.sqrt(self.spread / typical) - 1) < min(1.1 * scatter, 0.75)
+        alike = np.abs(np.sqrt(self.spread / typical) - 1) < min(1.1 * scatter, _TOO_NOISY)
         if rank > 2 and alike.any():
             variance[alike] = self.spread[alike].mean() * (1 + 2 / self.size + 0.6 / rank)
         # Draws that coincide, as those of a stuck chain do, say nothing of the region's width.

@@ -13,6 +13,13 @@ FULL_RANK = 20
 """Up to this many dimensions, a few hundred draws can fit a Gaussian in all of them."""
 
 _MAX_FROM_DRAWS = 12
+# A direction counts if the gradients' squares along it sum to this. Among too many, only those count that have this
+# sum and that multiple of the median.
+_SPANNED, _STRONG, _STRONGER_THAN_USUAL = 1e-3, 1.5, 4
+# An input is notable this many standard errors beyond the largest that chance gives, and a direction is real at that.
+_NOTABLE, _REAL = 1.3, 4
+# The standard deviation of a normal over its median absolute deviation.
+_MAD = 1.48
 
 
 def gradient_span(normals: Array) -> tuple[Array, bool]:
@@ -20,10 +27,10 @@ def gradient_span(normals: Array) -> tuple[Array, bool]:
     if not len(normals):
         return normals.T, False
     strength, vectors = np.linalg.eigh(normals @ normals.T)
-    kept = strength > 1e-3
+    kept = strength > _SPANNED
     complete = np.count_nonzero(kept) <= min(FULL_RANK, len(normals) / 2, normals.shape[1] / 2)
     if np.count_nonzero(kept) > FULL_RANK:
-        kept &= strength > max(1.5, 4 * float(np.median(strength[kept])))
+        kept &= strength > max(_STRONG, _STRONGER_THAN_USUAL * float(np.median(strength[kept])))
         kept[:-FULL_RANK] = False
     return normals.T @ (vectors[:, kept] / np.sqrt(strength[kept])), bool(complete)
 
@@ -43,7 +50,7 @@ def extend_span(basis: Array, draws: Points, rng: np.random.Generator) -> Array:
     mean = (weight @ residual)[inputs] / np.sqrt(free[inputs])
     square = np.cbrt((weight @ residual**2)[inputs] / free[inputs])
     surprise = np.maximum(_standardised(mean, size), _standardised(2.12 * (square - np.median(square)), size))
-    chance = math.sqrt(2 * math.log(len(basis))) + 1.3
+    chance = math.sqrt(2 * math.log(len(basis))) + _NOTABLE
     notable = inputs[np.argsort(-surprise)[: min(int(np.sum(surprise > chance)), _MAX_FROM_DRAWS)]]
     if len(notable):
         basis = with_axes(basis, notable)
@@ -58,8 +65,8 @@ def extend_span(basis: Array, draws: Points, rng: np.random.Generator) -> Array:
     # The held-out draws' width along the inputs shows what chance gives along any direction.
     usual = np.cbrt(np.einsum("ij,ij->j", held_out, held_out)[inputs] / free[inputs])
     typical = float(np.median(usual))
-    scatter = max(1.48 * float(np.median(np.abs(usual - typical))), typical * 0.67 / math.sqrt(size))
-    real = np.cbrt(np.sum((held_out @ candidates) ** 2, axis=0)) > 1.05 * typical + 4 * scatter
+    scatter = max(_MAD * float(np.median(np.abs(usual - typical))), typical * 0.67 / math.sqrt(size))
+    real = np.cbrt(np.sum((held_out @ candidates) ** 2, axis=0)) > 1.05 * typical + _REAL * scatter
     if not real.any():
         return basis
     return _join(basis, np.linalg.qr(scaled.T @ (scaled @ candidates[:, real]))[0])
@@ -79,7 +86,7 @@ def with_axes(basis: Array, columns: Array) -> Array:
 
 def _standardised(deviation: Array, size: float) -> Array:
     """In standard errors. Most inputs do not matter, so their scatter shows what correlated draws are worth."""
-    return np.abs(deviation) / max(size**-0.5, 1.48 * float(np.median(np.abs(deviation))))
+    return np.abs(deviation) / max(size**-0.5, _MAD * float(np.median(np.abs(deviation))))
 
 
 def _widest(rows: Array, count: int, rng: np.random.Generator) -> Array:

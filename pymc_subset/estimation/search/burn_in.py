@@ -12,11 +12,17 @@ from pymc_subset.estimation.search.tangents import TangentPlanes
 from pymc_subset.estimation.weighted_points import Points, independent_points
 from pymc_subset.kernels.target import Array, Target, measure
 
-_CHAINS = 34
-_BATCH = 100
-_MAX_SWEEPS = 30
-_FORGOTTEN = 0.2
-_KEPT_SWEEPS = 8
+# A sweep is one batch, so that each chain has at least three tries.
+_CHAINS, _BATCH = 34, 100
+# Once the chains' correlation with their start is this low, or the sweeps run short, so many more are kept.
+_FORGOTTEN, _KEPT_SWEEPS, _MAX_SWEEPS = 0.2, 8, 30
+# A chain's angle starts here, and is steered to this share of tries that fail, up to the widest.
+_FIRST_ANGLE, _ACCEPTANCE, _WIDEST_ANGLE = 0.6, 0.25, 0.9
+# A chain whose shares of failing tries sum to less than this over the first three sweeps is in a thin region, which
+# may be thinner than a step by up to that many decades.
+_STUCK, _THINNEST = 0.15, 2.5
+# What a kept draw counts for beside an independent one.
+_WORTH = 0.3
 
 
 def burn_in(
@@ -27,14 +33,14 @@ def burn_in(
     Each sweep tries rotations towards fresh noise by several angles and takes the widest that still fails, so
     the coordinates that do not matter forget their start, whatever the region's width. A chain that seldom
     moves is in a thin region, and from then on takes smaller steps across it than along it. A chain that runs into
-    a known region is dropped. The draws only region a proposal, so they need not follow any law exactly.
+    a known region is dropped. The draws only start a proposal, so they need not follow any law exactly.
     """
     learning, target, threshold = tangents.learning, tangents.target, tangents.threshold
     start = start.at_most(_CHAINS, rng)
     position, value = start.position.copy(), start.value.copy()
     label: Array = np.arange(len(start))
     memory: Array = np.ones(len(start))
-    angle = 0.6 * memory
+    angle = _FIRST_ANGLE * memory
     across, successes = np.zeros(position.shape), np.zeros(len(start))
     trail: list[tuple[Array, Array, Array]] = []
     for sweep in range(_MAX_SWEEPS):
@@ -46,7 +52,7 @@ def burn_in(
         noise = rng.standard_normal((chains, tries, target.dim))
         tried = np.cos(angles)[..., None] * position[:, None] + np.sin(angles)[..., None] * noise
         if across.any():
-            spared = 1 - 10 ** rng.uniform(-2.5, 0, (chains, tries))
+            spared = 1 - 10 ** rng.uniform(-_THINNEST, 0, (chains, tries))
             tried -= (spared * np.einsum("ijk,ik->ij", tried - position[:, None], across))[..., None] * across[:, None]
         passed = None if target.is_standard_normal else _metropolis(target, position, tried, angles, noise, rng)
         values = measure(target, tried.reshape(-1, target.dim), passed).reshape(chains, tries)
@@ -55,12 +61,12 @@ def burn_in(
         best = moved, failed.argmax(axis=1)[moved]
         position[moved], value[moved] = tried[best], values[best]
         memory[moved] *= np.cos(angles[best])
-        angle = np.minimum(angle * np.exp(np.clip(failed.mean(axis=1) - 0.25, -0.2, 0.3)), 0.9)
+        angle = np.minimum(angle * np.exp(np.clip(failed.mean(axis=1) - _ACCEPTANCE, -0.2, 0.3)), _WIDEST_ANGLE)
         successes += failed.mean(axis=1)
-        stuck = np.flatnonzero((successes < 0.15) & np.isfinite(value))[: tangents.affordable()]
+        stuck = np.flatnonzero((successes < _STUCK) & np.isfinite(value))[: tangents.affordable()]
         if sweep == 2 and len(stuck):
             normal, distance, _ = tangents.linearise(position[stuck], value[stuck])
-            across[stuck], angle[stuck] = np.where(np.isfinite(distance)[:, None], normal, 0), 0.6
+            across[stuck], angle[stuck] = np.where(np.isfinite(distance)[:, None], normal, 0), _FIRST_ANGLE
 
         if trail or np.median(memory) < _FORGOTTEN or sweep >= _MAX_SWEEPS - _KEPT_SWEEPS:
             # With few chains left, the tries that were not taken make up for the missing chains.
@@ -72,7 +78,7 @@ def burn_in(
 
     position, value, family = (np.concatenate(part) for part in zip((position, value, label), *trail, strict=True))
     kept = np.isin(family, label)
-    return replace(independent_points(position[kept], value[kept]), family=family[kept], worth=0.3)
+    return replace(independent_points(position[kept], value[kept]), family=family[kept], worth=_WORTH)
 
 
 def _metropolis(

@@ -16,9 +16,21 @@ from pymc_subset.kernels.target import Target, measure
 USUAL_TARGET = 0.05
 """The c.o.v. that the search and the learning are sized for. A coarser target does not make them less careful."""
 
-_SCATTERED = 1000
-_FEW_SCATTERED = 700
-_MAX_ROUNDS = 8
+# The draws of a round, and those in one or two dimensions, at the usual target.
+_SCATTERED, _FEW_SCATTERED = 1000, 700
+# From this beta on, a round grows with beta squared, up to that factor; and with the precision, up to the last.
+_GROWS_FROM, _MOST_FOR_DEPTH, _MOST_FOR_PRECISION = 3.3, 2.5, 20
+# Fewer draws than this are no search.
+_LEAST_SCATTERED = 30
+# After the first figure, rounds go on only while half of the calls are left. There are never more than the second.
+_SURE_ROUNDS, _MAX_ROUNDS = 3, 8
+# Where the levels found no failure, it is sought at these depths in turn: from 2e-4 to 1e-19.
+_DEPTHS = (3.5, 5.0, 7.0, 9.0)
+# A round has news if it adds this share of the target c.o.v. to pf.
+_NEWS = 0.1
+# Three scales put the failures at these many standard deviations (hits of 0.3%, 2% and 8%), but are at least those.
+_DEVIATIONS, _LEAST_SCALES = np.array([2.8, 2.0, 1.4]), np.array([1.2, 1.5, 1.8])
+_KEPT_HITS = 300
 _MARGIN = 2.0
 """This far beyond the known failures no input can matter, and a model may well break down there."""
 
@@ -37,7 +49,7 @@ class Search:
     def run(self) -> bool:
         """Go on until a round finds nothing new that matters. False if the calls ran short before that."""
         regions, count = self.regions, self._batch_size()
-        for beta in (3.5, 5.0, 7.0, 9.0):
+        for beta in _DEPTHS:
             if regions.is_empty:
                 self._scatter(count, beta)
             if regions.is_empty:
@@ -48,7 +60,7 @@ class Search:
         for done in range(1, _MAX_ROUNDS + 1):
             in_full = regions.learning.left() >= 2 * min(count, _SCATTERED)
             # Where the regions are countless, the importance draws fit them better than more rounds would.
-            if not self._round(count) or (done >= 3 and regions.learning.left() < reserve):
+            if not self._round(count) or (done >= _SURE_ROUNDS and regions.learning.left() < reserve):
                 break
         return in_full
 
@@ -56,9 +68,9 @@ class Search:
         count: float = _SCATTERED if self.regions.dim > 2 else _FEW_SCATTERED
         if 2 < self.regions.dim <= FULL_RANK:
             # A bounded region is harder to hit the farther out it lies. In many dimensions no number would do.
-            count *= min(max(self.regions.beta / 3.3, 1) ** 2, 2.5)
+            count *= min(max(self.regions.beta / _GROWS_FROM, 1) ** 2, _MOST_FOR_DEPTH)
         # The finer the target, the smaller the regions that matter.
-        return round(count * min(USUAL_TARGET / self.target_cov, 20))
+        return round(count * min(USUAL_TARGET / self.target_cov, _MOST_FOR_PRECISION))
 
     def _round(self, count: int) -> bool:
         """Whether scattered draws, or failing them the near misses, find anything new that matters."""
@@ -71,7 +83,7 @@ class Search:
             found = sum(region.mass for region in regions.found[added:])
             # Under another density a plane's mass is not the normal's, and only the regions count.
             found += regions.is_normal * regions.tangents.planes.mass[planes:][apart].sum()
-            return bool(found >= 0.1 * self.target_cov * regions.mass)
+            return bool(found >= _NEWS * self.target_cov * regions.mass)
 
         self._scatter(count, regions.beta)
         if not has_news():
@@ -81,13 +93,13 @@ class Search:
     def _scatter(self, count: int, beta: float) -> None:
         regions = self.regions
         self._evaluated = [self.seen]
-        if (count := min(count, regions.learning.left() // 2)) < 30:
+        if (count := min(count, regions.learning.left() // 2)) < _LEAST_SCATTERED:
             return
         scattered = scatter(regions.event.target, count, beta, regions.rng)
         hits = scattered.take(np.flatnonzero(scattered.value <= regions.event.threshold))
         regions.explore(hits)
         self._evaluated = [scattered, self.seen]
-        self._hits = np.vstack([self._hits, hits.at_most(300, regions.rng).position])
+        self._hits = np.vstack([self._hits, hits.at_most(_KEPT_HITS, regions.rng).position])
 
     def _follow(self, beta: float) -> None:
         regions = self.regions
@@ -108,7 +120,7 @@ def scatter(target: Target, count: int, beta: float, rng: np.random.Generator) -
     That holds in any dimension, and needs no hint from the limit state. The weights are importance weights,
     which mean something in a few dimensions only.
     """
-    scales = np.maximum(beta / np.array([2.8, 2.0, 1.4]), [1.2, 1.5, 1.8])
+    scales = np.maximum(beta / _DEVIATIONS, _LEAST_SCALES)
     scale = np.resize(scales, count)[:, None]
     position = scale * rng.standard_normal((count, target.dim))
     edge = beta + _MARGIN

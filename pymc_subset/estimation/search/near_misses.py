@@ -10,13 +10,14 @@ from pymc_subset.estimation.search.tangents import TangentPlanes
 from pymc_subset.estimation.weighted_points import Points, independent_points
 from pymc_subset.kernels.target import Array
 
-_NEAR_MISSES = 24
-_CALLS_A_STEP = 200
-_MAX_STEPS = 10
-_LONGEST_STEP = 2.0
-_OVERSHOOT = 1e-3
-_LEAST_GAP = 1.0
-_SAME_BEARING = 0.9
+# The near misses that are followed: fewer if their gradients would cost more calls than this for each step.
+_NEAR_MISSES, _CALLS_A_STEP = 24, 200
+# Newton's steps are no longer than this, in standard deviations, and aim that far into the failure domain.
+_MAX_STEPS, _LONGEST_STEP, _OVERSHOOT = 10, 2.0, 1e-3
+# A draw nearer than this to a known region, or with this cosine to a better draw, leads to nothing new.
+_LEAST_GAP, _SAME_BEARING = 1.0, 0.9
+# How far towards the nearest known failure a find is probed for a gap.
+_PROBE = 0.3
 
 
 def pick_near_misses(tangents: TangentPlanes, seen: list[Points], centres: Array) -> Points:
@@ -74,8 +75,8 @@ def detached(tangents: TangentPlanes, found: Points, failures: Array) -> Points:
     if not len(found) or not len(failures):
         return found
     nearest = failures[np.argmin(np.sum(failures**2, axis=1) - 2 * found.position @ failures.T, axis=1)]
-    probe = 0.7 * found.position + 0.3 * nearest
+    probe = (1 - _PROBE) * found.position + _PROBE * nearest
     # Failures that bend around the origin are joined by an arc, not by a chord.
-    radius = 0.7 * np.linalg.norm(found.position, axis=1) + 0.3 * np.linalg.norm(nearest, axis=1)
+    radius = (1 - _PROBE) * np.linalg.norm(found.position, axis=1) + _PROBE * np.linalg.norm(nearest, axis=1)
     probe *= (radius / np.linalg.norm(probe, axis=1))[:, None]
     return found.take(np.flatnonzero(tangents.target.limit_state(probe) > tangents.threshold))

@@ -20,8 +20,23 @@ from pymc_subset.estimation.search.tangents import TangentPlanes
 from pymc_subset.estimation.weighted_points import Points, independent_points
 from pymc_subset.kernels.target import Array
 
-_ALWAYS_WHOLE = 7
+# Up to these dimensions: scattered draws cover the space, and a fit takes all directions whatever the gradients say.
+_DENSELY_SAMPLED, _ALWAYS_WHOLE = 3, 7
+# A region with less than this share of pf is not followed up.
 _NEGLIGIBLE = 1e-4
+# Until a failure is known, the search takes it to lie at this beta (1e-19), and gives up at that distance.
+_UNKNOWN_BETA, _UNKNOWN_DEEPEST = 9.0, 11.0
+# A point this near a known plane, in standard deviations, is drawn by that plane's proposal.
+_NEAR_A_PLANE = 0.3
+# A centre nearer than this share of beta is the mean of failures that surround the origin, and lies in no region.
+# Under another density, beta says little of distance, and the limit is in standard deviations.
+_HOLLOW, _HOLLOW_IN_A_POSTERIOR = 0.75, 1.5
+# A cluster with less than this share of the largest one's draws is a few stray chains.
+_STRAY = 0.4
+# Pooled runs miss a region if they have under this share of the failures that are due there.
+_MISSED = 0.2
+# More draws than this no longer improve a fit, and only slow it.
+_FITTED_DRAWS = 3000
 _KEPT_DRAWS, _DRAWS_OF_A_PLANE = 500, 8
 # Outside standard normal space, a find is new only if the known regions give it a weight of this many times pf.
 _UNCOVERED = 30
@@ -47,7 +62,7 @@ class Region:
     def main_centres(self) -> Array:
         """The centres of the clusters that hold a good part of its draws."""
         sizes = np.bincount(self._clusters(), minlength=len(self.mixture.centres))
-        return self.mixture.centres[sizes >= 0.4 * sizes.max()]
+        return self.mixture.centres[sizes >= _STRAY * sizes.max()]
 
     def _clusters(self) -> Array:
         centres = self.mixture.centres
@@ -83,11 +98,11 @@ class FailureRegions:
     @property
     def is_densely_sampled(self) -> bool:
         """Whether the dimensions are so few that the scattered draws need neither gradients nor a burn-in."""
-        return self.dim <= 3
+        return self.dim <= _DENSELY_SAMPLED
 
     @property
     def beta(self) -> float:
-        return max(-float(special.ndtri(min(self.mass, 0.5))), 1.0) if self.mass > 0 else 9.0
+        return max(-float(special.ndtri(min(self.mass, 0.5))), 1.0) if self.mass > 0 else _UNKNOWN_BETA
 
     def add(self, draws: Points, mass: float | None = None) -> None:
         """Take in typical failures of some regions. Without a ``mass`` for them, their distance suggests one."""
@@ -139,9 +154,8 @@ class FailureRegions:
 
     def is_known(self, position: Array) -> Array:
         """Whether each point lies behind a known region, as seen from the origin, however far to the side."""
-        return self.tangents.planes.contains(position, 0.3) | behind(position, self._far(self._fitted_centres)).any(
-            axis=1
-        )
+        is_behind = behind(position, self._far(self._fitted_centres)).any(axis=1)
+        return is_behind | self.tangents.planes.contains(position, _NEAR_A_PLANE)
 
     def centres(self) -> Array:
         """A point for each known region."""
@@ -168,7 +182,7 @@ class FailureRegions:
         """The share of these weighted failures in regions that the ``visitors``, also failures, all but miss."""
         centres, weight = self.centres(), failures.weight / failures.weight.sum()
         inside = behind(failures.position, centres)
-        visited = behind(visitors, centres).mean(axis=0) > weight @ inside / 5
+        visited = behind(visitors, centres).mean(axis=0) > _MISSED * weight @ inside
         return float(weight[inside[:, ~visited].any(axis=1) & ~inside[:, visited].any(axis=1)].sum())
 
     def add_burnt_in(self, failures: Points, is_known: Callable[[Array], Array]) -> bool:
@@ -181,7 +195,7 @@ class FailureRegions:
     @property
     def deepest(self) -> float:
         """The distance from the origin beyond which a region is negligible."""
-        return -float(special.ndtri(_NEGLIGIBLE / 3 * self.mass)) if self.mass else 11.0
+        return -float(special.ndtri(_NEGLIGIBLE / 3 * self.mass)) if self.mass else _UNKNOWN_DEEPEST
 
     def survey(self, failures: Points) -> None:
         """Learn what the gradients at these failures show."""
@@ -193,13 +207,12 @@ class FailureRegions:
         if not self.is_normal:
             # A light tail puts failures nearer than a normal's would, and a heavy one farther.
             distance = np.linalg.norm(centres, axis=1, keepdims=True)
-            return (centres * np.minimum(self.beta / distance, 1))[distance[:, 0] > 1.5]
-        # The mean of failures that surround the origin lies in no region.
-        return centres[np.linalg.norm(centres, axis=1) > 0.75 * self.beta]
+            return (centres * np.minimum(self.beta / distance, 1))[distance[:, 0] > _HOLLOW_IN_A_POSTERIOR]
+        return centres[np.linalg.norm(centres, axis=1) > _HOLLOW * self.beta]
 
     def fit(self, draws: Points, trust_weights: bool = True) -> Fit:
         """A mixture for these failures, in the directions that matter."""
-        draws = draws.at_most(3000, self.rng)
+        draws = draws.at_most(_FITTED_DRAWS, self.rng)
         whole = self.dim <= (_ALWAYS_WHOLE if self.tangents.complete else FULL_RANK)
         basis = np.eye(self.dim) if whole else extend_span(self.tangents.span, draws, self.rng)
         informed = self.event.target.informed_columns

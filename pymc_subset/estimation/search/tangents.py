@@ -11,12 +11,21 @@ from pymc_subset.estimation.proposals.subspace import gradient_span
 from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.target import Array
 
-_DIFFERENCE = 0.02
-_MAX_DIFFERENCED = 2000
-_MAX_NORMALS = 240
-_MAX_PLANES = 2000
-_SAME_PLANE = 0.99
-_PROBE = 0.05
+# Long enough to rise above a solver's noise. With more inputs than that, one gradient costs more than it saves.
+_DIFFERENCE, _MAX_DIFFERENCED = 0.02, 2000
+# These bound the cost of the subspace and of the planes' density.
+_MAX_NORMALS, _MAX_PLANES = 240, 2000
+# A survey starts with as many gradients as these calls pay for, within the two limits.
+_FIRST_CALLS, _FEWEST_GRADIENTS, _MOST_GRADIENTS = 240, 4, 24
+# Planes are the same if their normals have this cosine and their depths differ by less than that.
+_SAME_PLANE, _SAME_DEPTH = 0.99, 0.1
+# In standard deviations: how far behind a design point the limit state is probed, which is also the error up to which
+# it counts as flat; the error up to which another Hasofer-Lind step is worth taking; and that up to which a known
+# plane explains a failure's value.
+_PROBE, _HOPEFUL, _EXPLAINED = 0.05, 1.5, 0.01
+_HASOFER_LIND_STEPS = 4
+# A nearer plane holds failure in a third of the space, and a first guess this far beyond the deepest is hopeless.
+_SHALLOWEST, _OVERSHOOT = 0.5, 3
 
 
 class TangentPlanes:
@@ -41,7 +50,7 @@ class TangentPlanes:
         """
         # A chain repeats its point when a move is rejected, and a point is never evaluated twice.
         rows = self.rng.permutation(np.unique(draws.position[:, 0], return_index=True)[1])
-        count = min(max(240 // self.cost, 4), 24)
+        count = min(max(_FIRST_CALLS // self.cost, _FEWEST_GRADIENTS), _MOST_GRADIENTS)
         while count := min(count, self.affordable()):
             rows = rows[self._is_news(draws.position[rows], draws.value[rows])]
             batch, rows = rows[:count], rows[count:]
@@ -60,7 +69,7 @@ class TangentPlanes:
         beyond = position @ self.planes.normal.T - self.planes.depth
         with np.errstate(over="ignore"):
             miss = np.abs((self.threshold - value)[:, None] / self._plane_slope - beyond)
-        return ~(miss < 0.01).any(axis=1)
+        return ~(miss < _EXPLAINED).any(axis=1)
 
     def affordable(self) -> int:
         """How many gradients may be taken. Half the calls are kept back for draws to try them out."""
@@ -100,9 +109,9 @@ class TangentPlanes:
 
     def _settle(self, normal: Array, depth: Array, slope: Array, deepest: float) -> None:
         """Follow tangent planes to their design points (Hasofer and Lind), and keep those that are real."""
-        for attempt in range(4):
+        for attempt in range(_HASOFER_LIND_STEPS):
             rows = self._new(normal, depth)[: min(self.learning.left() // 2, _MAX_PLANES - len(self.planes))]
-            rows = rows[depth[rows] < deepest + 3]
+            rows = rows[depth[rows] < deepest + _OVERSHOOT]
             if not len(rows):
                 return
             normal, depth, slope = normal[rows], depth[rows], slope[rows]
@@ -117,14 +126,14 @@ class TangentPlanes:
                 np.vstack([self.planes.normal, normal[real]]), np.r_[self.planes.depth, (depth + error)[real]]
             )
             self._plane_slope = np.r_[self._plane_slope, slope[real]]
-            hopeful = np.flatnonzero(~flat & (np.abs(error) < 1.5))[: self.affordable()]
-            if attempt == 3 or not len(hopeful):
+            hopeful = np.flatnonzero(~flat & (np.abs(error) < _HOPEFUL))[: self.affordable()]
+            if attempt + 1 == _HASOFER_LIND_STEPS or not len(hopeful):
                 return
             normal, depth, slope = self._tangents(probe[hopeful], value[hopeful])
 
     def _new(self, normal: Array, depth: Array) -> Array:
         """The rows of one plane for each direction in which no plane as near is known."""
-        known = (normal @ self.planes.normal.T > _SAME_PLANE) & (depth[:, None] > self.planes.depth - 0.1)
-        rows = np.flatnonzero(~known.any(axis=1) & (depth > 0.5))
+        known = (normal @ self.planes.normal.T > _SAME_PLANE) & (depth[:, None] > self.planes.depth - _SAME_DEPTH)
+        rows = np.flatnonzero(~known.any(axis=1) & (depth > _SHALLOWEST))
         rows = rows[np.argsort(depth[rows])]
         return rows[~np.tril(normal[rows] @ normal[rows].T > _SAME_PLANE, -1).any(axis=1)]
