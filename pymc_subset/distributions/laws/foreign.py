@@ -36,10 +36,10 @@ class _Function:
     """Scalar graphs as a function of flat arrays."""
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
-        self._batched = Batched(inputs, outputs)
+        self._call = Batched(inputs, outputs).bind({})
 
     def __call__(self, *arrays: Array) -> list[Array]:
-        return self._batched.bind({})(*arrays)
+        return self._call(*arrays)
 
 
 @dataclass(frozen=True, repr=False)
