@@ -3,7 +3,9 @@
 from importlib.metadata import version as _version
 
 from pymc_subset.designing import DesignResult, design
-from pymc_subset.distributions.copulas import gaussian_copula
+from pymc_subset.distributions.copulas import copula, gaussian_copula
+from pymc_subset.distributions.empirical import empirical
+from pymc_subset.distributions.extremes import maximum_of, minimum_of
 from pymc_subset.distributions.moments import from_moments
 from pymc_subset.event_curves import failure_curve
 from pymc_subset.events import k_out_of_n
@@ -33,13 +35,17 @@ __all__ = [
     "SubsetResult",
     "SubsetSimulation",
     "TruncatedHMC",
+    "copula",
     "design",
+    "empirical",
     "failure_curve",
     "failure_probability",
     "from_moments",
     "gaussian_copula",
     "k_out_of_n",
     "load",
+    "maximum_of",
+    "minimum_of",
     "plot_diagnostics",
     "plot_exceedance",
     "plot_failure_curve",

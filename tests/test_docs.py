@@ -13,7 +13,13 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The exact failure probability of an example, and the c.o.v. of its run.
-KNOWN = {"demo": (4.43e-5, 0.05), "oscillator": (2.92e-7, 0.45), "banana": (4.765e-4, 0.4), "pushover": (4.462e-4, 0.3)}
+KNOWN = {
+    "demo": (4.43e-5, 0.05),
+    "oscillator": (2.92e-7, 0.45),
+    "banana": (4.765e-4, 0.4),
+    "pushover": (4.462e-4, 0.3),
+    "random_field": (1.88e-4, 0.1),
+}
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,7 @@ import pytest
 import pymc_subset as pms
 
 PACKAGE = Path(pms.__file__).parent
-ROOMS = ["kernels", "estimation", "analysis", "simulators", "graphs", "distributions", "events", "model", "results"]
+ROOMS = ["kernels", "estimation", "analysis", "graphs", "simulators", "distributions", "events", "model", "results"]
 HEAVY = {"pymc", "pytensor", "arviz", "xarray", "pandas", "matplotlib"}
 FORBIDDEN = {"kernels": HEAVY | {"scipy"}, "estimation": HEAVY, "analysis": HEAVY, "results": {"pymc", "pytensor"}}
 

@@ -252,3 +252,10 @@ def test_a_draw_that_rounds_onto_its_bound_is_kept():
 def test_a_state_that_is_never_drawn_gives_a_warning():
     with pm.Model(), pytest.warns(UserWarning, match="'flaw' has rare values"):
         pms.SubsetSimulation(3 - pm.Normal("load") - 9 * pm.Bernoulli("flaw", 1e-7)).run(**QUIET)
+
+
+def test_a_uniform_stays_under_its_upper_end():
+    with pm.Model():
+        row = pt.floor(pm.Uniform("x") * 5).astype(int)
+        found = runs(pms.SubsetSimulation(8 - pt.arange(5.0)[row] / 4 - pm.Normal("z")), 5, target_cov=0.05)
+    assert_right(found, stats.norm.sf(8 - np.arange(5) / 4).mean())

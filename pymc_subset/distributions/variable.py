@@ -1,8 +1,6 @@
 """Any law as a PyMC distribution, with draws, a density and a distribution function."""
 
-import pkgutil
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +17,7 @@ from pymc_subset.distributions.densities import log_density_graph, score_graph
 from pymc_subset.distributions.laws.base import LOG_SQRT_2PI, Array, Law
 from pymc_subset.distributions.laws.elementary import Uniform
 from pymc_subset.distributions.ops import LARGEST_SCORE, flatten, log_ndtr, quantile
+from pymc_subset.graphs.upstream import implements
 
 # A start this far inside an atom's range of normal scores is not rounded onto the atom below.
 _INSIDE_ATOM = 1e-9
@@ -78,16 +77,6 @@ class ScoreTransform(Transform):
         return pt.where(abs(density) < np.inf, -0.5 * value**2 - LOG_SQRT_2PI - density, -np.inf)
 
 
-def _implements(dispatcher: str) -> Callable[[Callable[..., Any]], None]:
-    """Register a method with PyMC. One that it lacks costs that method, and not the import."""
-
-    def register(function: Callable[..., Any]) -> None:
-        with suppress(ImportError, AttributeError):
-            pkgutil.resolve_name(dispatcher).register(LawRV, function)
-
-    return register
-
-
 def _checked(op: LawRV, result: Variable) -> Variable:
     return check_parameters(result, ~pt.isnan(result), msg=f"valid parameters of {op.name}")
 
@@ -97,31 +86,31 @@ def _log_tail(op: LawRV, side: int, value: Variable, inputs: Sequence[Variable])
     return _checked(op, pt.where(score <= -LARGEST_SCORE, -np.inf, log_ndtr(score)))
 
 
-@_implements("pymc.logprob.abstract:_logprob")
+@implements("logprob", LawRV)
 def _logp(op: LawRV, values: Sequence[Variable], *inputs: Variable, **kwargs: Any) -> Variable:
     return _checked(op, log_density_graph(op.law, values[0], inputs[2:]))
 
 
-@_implements("pymc.logprob.abstract:_logcdf")
+@implements("logcdf", LawRV)
 def _logcdf(op: LawRV, value: Variable, *inputs: Variable, **kwargs: Any) -> Variable:
     return _log_tail(op, 1, value, inputs)
 
 
-@_implements("pymc.logprob.abstract:_logccdf")
+@implements("logccdf", LawRV)
 def _logccdf(op: LawRV, value: Variable, *inputs: Variable, **kwargs: Any) -> Variable:
     return _log_tail(op, -1, value, inputs)
 
 
-@_implements("pymc.logprob.abstract:_icdf")
+@implements("icdf", LawRV)
 def _icdf(op: LawRV, value: Variable, *inputs: Variable, **kwargs: Any) -> Variable:
     return quantile_graph(op.law, score_graph(Uniform(), value, [pt.constant(0.0), pt.constant(1.0)]), inputs[2:])
 
 
-@_implements("pymc.distributions.distribution:_support_point")
+@implements("support_point", LawRV)
 def _median(op: LawRV, rv: Variable, *inputs: Variable) -> Variable:
     return quantile_graph(op.law, pt.zeros(rv.shape, dtype="float64"), inputs[2:])
 
 
-@_implements("pymc.distributions.transforms:_default_transform")
+@implements("default_transform", LawRV)
 def _transform(op: LawRV, rv: Variable) -> Transform | None:
     return None if op.law.discrete else ScoreTransform(op.law)

@@ -11,6 +11,11 @@ from typing import Any
 
 from pytensor.graph.basic import Variable
 
+_DISPATCHERS = dict.fromkeys(("logprob", "logcdf", "icdf"), "pymc.logprob.abstract") | {
+    "support_point": "pymc.distributions.distribution",
+    "default_transform": "pymc.distributions.transforms",
+}
+
 
 def _find(name: str) -> Any:
     try:
@@ -32,5 +37,22 @@ def log_determinant_op() -> Any:
 
 def default_transform(rv: Variable) -> Any:
     """The transform that PyMC gives a variable, or None. Without it every transform counts as the user's own."""
-    find_transform = _find("pymc.distributions.transforms:_default_transform")
+    find_transform = dispatcher("default_transform")
     return None if find_transform is None else find_transform(rv.owner.op, rv)
+
+
+def dispatcher(method: str) -> Any:
+    """The function through which PyMC finds a distribution's method, or None."""
+    return _find(f"{_DISPATCHERS[method]}:_{method}")
+
+
+def implements(method: str, op_type: type) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A decorator that gives a distribution a method. One that PyMC lacks costs that method alone."""
+    dispatch = dispatcher(method)
+    return dispatch.register(op_type) if hasattr(dispatch, "register") else lambda function: function
+
+
+def share_dim_lengths(model: Any, source: Any) -> None:
+    """Give a model the very lengths of another's dims, which `add_coord` would copy."""
+    if hasattr(model, "_dim_lengths"):
+        model._dim_lengths = dict(source.dim_lengths)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -34,6 +35,8 @@ _FAILURES = 100
 _RECORD_FAILURES = 1000
 # Each set of parameters costs a few hundred quantiles.
 _PARAMETER_SETS = 20
+# The elements of a variable that are tried alone, each at a few hundred evaluations of the likelihood.
+_ELEMENTS = 10
 # A normal this far out gives a variable's first or last state, short of any below 1e-15.
 _EXTREME = 8.0
 # The levels do not cross from a state to others that are rarer by this factor, as the limit state is flat between.
@@ -56,18 +59,18 @@ class _Graphs:
 
     @cached_property
     def switches(self) -> list[Variable]:
-        """The mapped discrete variables that move the limit state in steps. A compared one has a smooth margin."""
+        """The discrete variables that move the limit state in steps. A compared one has a smooth margin."""
         structure = self.space.structure
         used = structure.with_ancestors(self.limit.variables)
-        mapped = [rv for rv in structure.free if rv in used and is_discrete(rv) and rv not in self.space.raw]
-        if not mapped:
+        discrete = [rv for rv in structure.free if rv in used and is_discrete(rv)]
+        if not discrete:
             return []
         notes = [node for node in toposort([self.limit.margins]) if isinstance(node.op, Outcome)]
         sides = self.space.express([each for note in notes for each in note.inputs[1:]])
         pairs = zip(notes, sides[::2], sides[1::2], strict=True)
         plain = [note.inputs[1] for note, side, level in pairs if excess_of(side, level) is None]
         stepped = set(ancestors([*uses(self.limit.margins, used, structure)[0], *plain]))
-        return [rv for rv in mapped if structure.symbols[rv] in stepped]
+        return [rv for rv in discrete if structure.symbols[rv] in stepped]
 
     @cached_property
     def foreign(self) -> list[tuple[Quantile, frozenset[Variable], Batched]]:
@@ -146,19 +149,22 @@ class _Run:
     def _is_frozen(self, rv: Variable) -> bool:
         """Whether some element kept one value in all draws, though it has another that the data allow."""
         drawn, rows = self._drawn[rv.name], _thinned(self._levels[0], _FAILURES)
-        is_constant = (drawn == drawn[0]).all(axis=0)
-        for extreme in (-_EXTREME, _EXTREME) if is_constant.any() else ():
+        is_constant, columns = (drawn == drawn[0]).all(axis=0), np.arange(self._space.dim)[self._space.columns[rv]]
+        # The data may allow one element its other value, and not all of them at once.
+        is_alone = rv in self._space.shaped and len(columns) == is_constant.size
+        groups = _thinned(columns[is_constant.ravel()], _ELEMENTS)[:, None] if is_alone else [columns]
+        for group, side in itertools.product(groups if is_constant.any() else (), (-1, 1)):
             moved = rows.copy()
-            moved[:, self._space.columns[rv]] = extreme
+            moved[:, group] = rows[:, group] + side if rv in self._space.raw else side * _EXTREME
             has_other = (is_constant & (self._evaluator.variables(moved[:1])[rv.name] != drawn[0])).any()
-            if has_other and (rv not in self._space.structure.informed or self._allowed(moved, rows) > self._least):
+            if has_other and (rv not in self._space.shaped or self._allowed(rv, moved, rows) > self._least):
                 return True
         return False
 
-    def _allowed(self, moved: Array, rows: Array) -> float:
-        """How much of their probability the data leave to the moved rows, at most."""
-        log_ratio = self._evaluator.log_likelihood(moved) - self._evaluator.log_likelihood(rows)
-        return float(np.exp(np.minimum(log_ratio, 0)).mean())
+    def _allowed(self, rv: Variable, moved: Array, rows: Array) -> float:
+        """How much of their probability the data leave to the moved rows, at most. A raw value brings its prior."""
+        height = self._evaluator.log_density if rv in self._space.raw else self._evaluator.log_likelihood
+        return float(np.exp(np.minimum(height(moved) - height(rows), 0)).mean())
 
     def _ends_early(self, record: Record) -> bool:
         """Whether the states beyond the last one drawn, towards failure, are far rarer than it but could matter."""

@@ -9,6 +9,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_subset.estimation.budget import Budget
+from pymc_subset.graphs.upstream import share_dim_lengths
 from pymc_subset.model.structure import Structure
 
 _CHAINS = 4
@@ -27,7 +28,7 @@ def sample_with_pymc(
     model = structure.model
     # A model that shares these variables, but has only the terms that bear on them.
     part = pm.Model(model=None, coords=model.coords)
-    part._dim_lengths = dict(model.dim_lengths)
+    share_dim_lengths(part, model)
     for rv in structure.free:
         if rv in wanted:
             part.free_RVs.append(rv)

@@ -78,6 +78,15 @@ def test_a_rare_state_that_the_data_allow_gives_a_warning():
         assert simulation.run(**QUIET).warnings == ()
 
 
+@pytest.mark.parametrize("has_parent", [False, True])
+def test_so_does_one_rare_state_among_many(has_parent):
+    with pm.Model():
+        flawed = pm.Bernoulli("flawed", pm.Beta("rate", 10, 10_000) if has_parent else 1e-3, shape=10)
+        pm.Normal("signal", 3 * flawed, 1, observed=np.zeros(10))
+        (result,) = runs(pms.SubsetSimulation(4 - 5 * flawed.sum() - pm.Normal("z"), draws=300), 1)
+    assert any("'flawed' has rare values" in each for each in result.warnings)
+
+
 @pytest.mark.parametrize("new", [[1.5], [1.5, 2.5]])
 def test_predictors_that_no_longer_match_the_observations_are_refused(new):
     with pm.Model():

@@ -19,6 +19,8 @@ from pymc_subset.distributions.laws.base import (
 _LOG2 = float(np.log(2))
 _SQRT2 = float(np.sqrt(2))
 _NUMPY = SimpleNamespace(exp=np.exp, log=np.log, where=np.where, ndtr=special.ndtr, log_ndtr=special.log_ndtr)
+# A number less this share of itself is the next float down.
+_SPACING = 2.0**-53 * (1 + 2.0**-20)
 
 
 class Formula(Law):
@@ -181,7 +183,10 @@ class Uniform(Formula):
         width = xp.where(lower <= upper, upper - lower, np.nan)
         # Measuring from the nearer end keeps full precision next to an end at zero.
         side = xp.where(u < 0, 1.0, -1.0)
-        return xp.where(u < 0, lower, upper) + side * width * xp.ndtr(side * u)
+        gap = width * xp.ndtr(side * u)
+        # The upper end is never reached, as `record[floor(x * rows)]` takes for granted.
+        least = _SPACING * xp.where(u < 0, 0.0, xp.where(upper < 0, -upper, upper))
+        return xp.where(u < 0, lower, upper) + side * xp.where((gap < least) & (least < width), least, gap)
 
     def inner_score(self, x: Array, *parameters: Array) -> Array:
         lower, upper = parameters

@@ -20,6 +20,7 @@ from pymc_subset.distributions.laws.composite import Mixture, Point, Truncated
 from pymc_subset.distributions.laws.derived import Derived
 from pymc_subset.distributions.laws.solve import solve_continuous
 from pymc_subset.graphs import Batched, gradient, simplify
+from pymc_subset.graphs.upstream import dispatcher
 
 # The normal scores at which a tail is checked. Beyond the last, probabilities underflow.
 _CHECKED_SCORES = np.arange(0.0, 37.1, 0.25)
@@ -157,7 +158,7 @@ class _Anchored(Law):
 
 def _logcdf(rv: Variable, value: Variable) -> Variable:
     """`pm.logcdf` of PyMC 5 passes a name on, which the function of a CustomDist does not expect."""
-    dispatch = getattr(pm.logprob.abstract, "_logcdf", None)
+    dispatch = dispatcher("logcdf")
     return pm.logcdf(rv, value) if dispatch is None else dispatch(rv.owner.op, value, *rv.owner.inputs)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from pymc_subset.estimation.importance.sample import ImportanceSample, merge_failures
-from pymc_subset.estimation.proposals.densities import Blend, Density, Shell, Wide
-from pymc_subset.estimation.proposals.marginals import Marginals
+from pymc_subset.estimation.proposals.blend import Blend, Density, Shell, Wide
+from pymc_subset.estimation.proposals.stepwise import Marginals
 from pymc_subset.estimation.proposals.subspace import FULL_RANK
 from pymc_subset.estimation.search.regions import FailureRegions, Fit
 from pymc_subset.estimation.weighted_points import Points, join

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_subset.estimation.estimate import RareEvent, WeightedDraws
-from pymc_subset.estimation.proposals.densities import Density
+from pymc_subset.estimation.proposals.blend import Density
 from pymc_subset.estimation.variance import Probability, effective_size
 from pymc_subset.estimation.weighted_points import Points, independent_points, join, resample
 from pymc_subset.kernels.target import Array

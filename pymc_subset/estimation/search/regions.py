@@ -11,7 +11,7 @@ from scipy import special
 
 from pymc_subset.estimation.budget import LearningBudget
 from pymc_subset.estimation.estimate import RareEvent
-from pymc_subset.estimation.proposals.densities import HalfSpaces
+from pymc_subset.estimation.proposals.blend import HalfSpaces
 from pymc_subset.estimation.proposals.mixture import Mixture, fit_mixture
 from pymc_subset.estimation.proposals.student import MOST_FITTED, OnSubspace, fit_student
 from pymc_subset.estimation.proposals.subspace import FULL_RANK, extend_span, with_axes

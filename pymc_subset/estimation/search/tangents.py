@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_subset.estimation.budget import LearningBudget
 from pymc_subset.estimation.estimate import RareEvent
-from pymc_subset.estimation.proposals.densities import HalfSpaces
+from pymc_subset.estimation.proposals.blend import HalfSpaces
 from pymc_subset.estimation.proposals.subspace import gradient_span
 from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.target import Array
