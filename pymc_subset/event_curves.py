@@ -4,22 +4,32 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from pymc_subset.estimation.budget import OutOfBudget, OutOfTime
+from pymc_subset.estimation.estimate import Estimate, complete
+from pymc_subset.estimation.importance.verdict import excess
+from pymc_subset.estimation.progress import ProgressBar
 from pymc_subset.estimation.variance import Probability
 from pymc_subset.kernels.settings import check_choice
 from pymc_subset.model.event_array import EventArray, read_events
+from pymc_subset.model.joint_measurement import can_share, measure_jointly
 from pymc_subset.results import SubsetResult
 from pymc_subset.results.labels import as_index
 from pymc_subset.run_series import RunSeries
+from pymc_subset.running import Run
 from pymc_subset.simulation import SubsetSimulation
 
 _CONFIDENCE = 0.95
-_UNKNOWN = Probability(1.0, 0.0, 1.0, misses=1e-9)
+# The share of max_evals that the shared draws may take. The rest is for their check.
+_JOINT_SHARE = 0.75
+# Rarer elements than this are no concern of a decision, and dear to check.
+_RAREST_CHECKED = 1e-12
 
 
 def failure_curve(events: Any, *, cumulative: bool = False, **options: Any) -> xr.Dataset:
@@ -60,17 +70,57 @@ def failure_curve(events: Any, *, cumulative: bool = False, **options: Any) -> x
 class _Curve:
     def __init__(self, array: EventArray, series: RunSeries) -> None:
         self.array, self.series = array, series
-        self.probabilities = [_UNKNOWN] * array.size
+        self.probabilities = [Estimate.unknown(0.0).probability] * array.size
         self.converged = np.zeros(array.size, bool)
         self._notes: dict[str, list[int]] = {}
 
     def measure(self) -> None:
-        self._run_each(list(range(self.array.size)))
+        shared = self._measure_jointly()
+        for index, probability in shared.items():
+            self.probabilities[index] = probability
+        left = [index for index in range(self.array.size) if index not in shared]
+        if shared and self._confirms(shared, 1 / (len(left) + 1)):
+            self.converged[list(shared)] = True
+        elif shared:
+            left = [index for index in range(self.array.size) if not self.converged[index]]
+        self._run_each(left)
+
+    def _measure_jointly(self) -> dict[int, Probability]:
+        series, array = self.series, self.array
+        simulation = SubsetSimulation(array.tensor.any(), **series.setup)
+        if not can_share(simulation._reliability, array.size):
+            return {}
+        run = Run(simulation._reliability, simulation._options, series.next_options(_JOINT_SHARE))
+        try:
+            with run.session.active(), ProgressBar(bool(series.options.progressbar), run.budget) as bar:
+                prepared = run.prepare(bar)
+                stages = measure_jointly(prepared, array, series.target_cov, run.rng)
+                found = complete(stages, lambda progress: bar.show(progress.text, progress.done))
+                bar.show(f"{len(found)} events on shared draws", 1.0)
+        except (OutOfBudget, OutOfTime):
+            return {}
+        finally:
+            series.count(run.budget.n_evals, run.budget.n_grad_evals)
+        for text in prepared.evaluator.warnings() if found else ():
+            self._notes[text] = list(found)
+        return found
+
+    def _confirms(self, shared: dict[int, Probability], share: float) -> bool:
+        """Whether the rarest element's own run, with its wider search, agrees. A missed region shows most there."""
+        index = min(shared, key=lambda at: abs(math.log(shared[at].value / _RAREST_CHECKED)))
+        if self.series.exhausted:
+            return False
+        result = self._run(index, share)
+        if result.converged and abs(excess(result._record.facts.probability, shared[index])) <= 1:
+            self._note(index, result.warnings)
+            return True
+        self._take(index, result)
+        return False
 
     def _run_each(self, indices: list[int]) -> None:
         for done, index in enumerate(indices):
             if limit := self.series.exhausted:
-                self._notes.setdefault(f"{limit} was reached before a run of its own. Raise it.", []).append(index)
+                self._note(index, [f"{limit} was reached before it had been measured and checked. Raise it."])
             else:
                 self._take(index, self._run(index, 1 / (len(indices) - done)))
 
@@ -79,8 +129,15 @@ class _Curve:
         return self.series.run(simulation, self.series.next_options(share))
 
     def _take(self, index: int, result: SubsetResult) -> None:
-        self.probabilities[index], self.converged[index] = result._record.facts.probability, result.converged
-        for text in (*result.warnings, *(() if result.converged else (result.message,))):
+        probability, before = result._record.facts.probability, self.probabilities[index]
+        # A run that the budget cut short may know less than the shared draws did.
+        if result.converged or before.misses or (result.pf > 0 and excess(probability, before) > 1):
+            self.probabilities[index] = probability
+        self.converged[index] = result.converged
+        self._note(index, (*result.warnings, *(() if result.converged else (result.message,))))
+
+    def _note(self, index: int, texts: Iterable[str]) -> None:
+        for text in texts:
             self._notes.setdefault(text, []).append(index)
 
     def warnings(self) -> list[str]:

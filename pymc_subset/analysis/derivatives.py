@@ -1,7 +1,7 @@
 """Derivatives of log pf by a parameter, from the draws of a run.
 
 A parameter acts in two ways. It moves the boundary of the failure domain, which gives an integral over that boundary
-(Uryasev 1994). A kernel in the distance from the boundary estimates this (Papaioannou, Breitung and Straub 2018). With
+(Uryasev 1994). A kernel in the limit state's value estimates this (Papaioannou, Breitung and Straub 2018). With
 data it also changes the density. That gives the mean of its score given failure, less the overall mean, which is the
 change of the evidence (Rubinstein 1986).
 """
@@ -25,15 +25,26 @@ from pymc_subset.kernels.target import Array
 # Over the kernel's half-width, log pf changes by this much at the usual number of effective failures. With more the
 # kernel narrows as their fifth root, which keeps its bias near a third of the standard error.
 _WIDTH, _USUAL_FAILURES, _WIDEST = 0.8, 400, 1.2
-# The density of the distance grows exponentially in a normal tail, and not at all at the edge of a uniform input.
+# The density of the limit state grows exponentially in a normal tail, and not at all at the edge of a uniform input.
 # The kernel is tilted against this share of that growth, so that neither case has much bias.
 _TILT = 2 / 3
+# Modes are too unlike for one kernel if their steepness differs by the first factor, and one hides the other at the
+# second. Modes with less than this share of the draws are not counted.
+_UNEVEN, _HIDDEN, _OUTLYING = 6, 20, 0.01
+# A one-sided kernel is noisier, and so is this much wider.
+_ONE_SIDED = 1.2
+# The safe draws under the kernel may hold this many times what an exponential tail would give them.
+_SAFE_EXCESS = 1.2
 # About this many draws of a chain tell as much as an independent one.
 _CHAIN_REPEATS = 3
 # Draws that are less rare than this many times pf seldom lie near the boundary.
 _NEAR = 3.0
-# The least chance of a draw to be picked, as a share of the mean chance. It bounds the weights of the picks.
-_LEAST_CHANCE = 0.2
+# Every draw gains this share of the mean priority, as one with a high limit state may be near a steep boundary.
+_LEAST_CHANCE = 0.5
+
+
+class HiddenBoundary(Exception):
+    """The limit state is flat between steps, or far steeper on a part of its boundary than just inside it."""
 
 
 @dataclass(frozen=True)
@@ -63,14 +74,15 @@ class Sample:
 class Boundary(NamedTuple):
     """Some ``rows`` of a sample, each picked with a ``chance``.
 
-    ``distance`` is a draw's from the boundary, in any unit and negative in failure. ``speed`` has a column for each
-    parameter, and is the derivative of that distance.
+    ``margin`` is the limit state less the threshold, and ``steepness`` the length of its gradient. ``slope`` has its
+    derivative by each parameter.
     """
 
     rows: Array
     chance: Array
-    distance: Array
-    speed: Array
+    margin: Array
+    steepness: Array
+    slope: Array
 
 
 def hazard(beta: float) -> float:
@@ -118,25 +130,53 @@ def pick_near_boundary(sample: Sample, most: int, rng: np.random.Generator) -> t
 
 
 def boundary_terms(sample: Sample, boundary: Boundary) -> Array:
-    """For each draw and parameter, a term whose weighted sum is what the moving boundary adds to d log pf."""
-    weight, distance = sample.weight[boundary.rows] / boundary.chance, boundary.distance
-    failed, pf = sample.failed[boundary.rows], sample.pf
+    """For each draw and parameter, a term whose weighted sum is what the moving boundary adds to d log pf.
+
+    Raises
+    ------
+    HiddenBoundary
+        If the limit state's values do not tell which draws are near the boundary.
+    """
+    weight, pf = sample.weight[boundary.rows] / boundary.chance, sample.pf
+    is_steep = np.isfinite(boundary.steepness) & (boundary.steepness > 0) & np.isfinite(boundary.margin)
+    failed, safe = sample.failed[boundary.rows] & is_steep, ~sample.failed[boundary.rows] & is_steep
+    terms = np.zeros((len(sample.value), boundary.slope.shape[1]))
+    if not boundary.slope.any():
+        return terms
+    if not failed.any():
+        raise HiddenBoundary
     worth = effective_size(weight[failed]) / (_CHAIN_REPEATS if sample.runs else 1)
     change = min(_WIDTH * (_USUAL_FAILURES / max(worth, 1)) ** 0.2, _WIDEST)
     share = -math.expm1(-change)
-    # Where failure is common, the safe side is the one that runs out.
-    reach = min(
-        _distance_holding(-distance[failed], weight[failed], share),
-        _distance_holding(distance[~failed], weight[~failed], share * (1 - pf) / pf),
-    )
-    terms = np.zeros((len(sample.value), boundary.speed.shape[1]))
+
+    def reach_of(distance: Array) -> float:
+        return _holding(distance[failed], weight[failed], share * weight[failed].sum())
+
+    def ends(rows: Array) -> list[float]:
+        total = weight[rows].sum()
+        return [_holding(boundary.steepness[rows], weight[rows], at * total) for at in (_OUTLYING, 1 - _OUTLYING)]
+
+    distance = np.abs(boundary.margin) / boundary.steepness
+    flattest, steepest = ends(failed & (distance >= reach_of(distance)))
+    if steepest > _UNEVEN * flattest:
+        # No one width suits such modes, and in their minimum the safe side shows only the flatter. So the failures
+        # serve alone, at their distances from the boundary, under the kernel of a local linear fit.
+        place = distance / (reach := reach_of(distance))
+        kernel = (failed & (place < _ONE_SIDED)) * (4 - 6 * place / _ONE_SIDED) / _ONE_SIDED / boundary.steepness
+    else:
+        # In a maximum of such modes, the steeper shows only on the safe side, and no draw is close enough to it.
+        if (near := safe & (distance < reach_of(distance))).any() and ends(near)[1] > _HIDDEN * steepest:
+            raise HiddenBoundary
+        # The safe side runs out first where failure is common, or where the limit state flattens away from it.
+        most = min(_SAFE_EXCESS * math.expm1(change), share * (1 - pf) / pf)
+        size = np.abs(boundary.margin)
+        place = size / (reach := min(reach_of(size), _holding(size[safe], weight[safe], most)))
+        kernel = 0.75 * is_steep * np.maximum(1 - place**2, 0)
     if not 0 < reach < math.inf:
-        # The limit state is flat at most draws. Either they all keep their side, or nothing can be said.
-        return terms if not np.any(boundary.speed) else terms + math.nan
-    near = np.abs(distance) < reach
-    place = distance[near] / reach
-    kernel = 0.75 * (1 - place**2) * np.exp(-_TILT * change * (1 - 2 * pf) * place) / reach
-    terms[boundary.rows[near]] = -(kernel / boundary.chance[near])[:, None] * boundary.speed[near]
+        raise HiddenBoundary
+    used = is_steep & (kernel != 0)
+    tilt = np.exp(_TILT * change * (1 - 2 * pf) * np.where(failed, place, -place)[used])
+    terms[boundary.rows[used]] = -((kernel / reach / boundary.chance)[used] * tilt)[:, None] * boundary.slope[used]
     return terms
 
 
@@ -167,10 +207,11 @@ def _runs_with_positions(estimate: Estimate) -> list[list[Level]]:
     return [run for run in estimate.runs if all(level.position.size for level in run)]
 
 
-def _distance_holding(distance: Array, weight: Array, mass: float) -> float:
-    order = np.argsort(distance)
+def _holding(values: Array, weight: Array, mass: float) -> float:
+    """The least value up to which the weights sum to this mass."""
+    order = np.argsort(values)
     beyond = int(np.searchsorted(np.cumsum(weight[order]), mass))
-    return float(distance[order[beyond]]) if beyond < len(order) else math.inf
+    return float(values[order[beyond]]) if beyond < len(order) else math.inf
 
 
 def _run_variance(levels: Sequence[Level], parts: Array) -> Array:

@@ -18,10 +18,11 @@ _HALVINGS, _LEFT_OF_A_JUMP = 9, 0.05
 _FOLLOWED, _ROUNDING = 3, 1e-9
 
 
-def has_jump(function: Callable[[float, Array], Array], rows: Array, calls: float) -> bool:
+def has_jump(function: Callable[[float, Array], Array], rows: Array, least: float, calls: float) -> bool:
     """``function(step, rows)`` gives the values after a relative step. No more than ``calls`` points are evaluated.
 
-    A value that turns infinite has jumped, and one that turns NaN tells nothing.
+    Jumps under ``least`` do not count. A value that turns infinite has jumped, and one that turns NaN tells
+    nothing.
     """
     if (calls := calls - 3 * len(rows)) < 0:
         return False
@@ -34,12 +35,16 @@ def has_jump(function: Callable[[float, Array], Array], rows: Array, calls: floa
     values = np.array([low, middle, high])
     if (np.isinf(values).any(axis=0) & np.isfinite(values).any(axis=0)).any():
         return True
-    bend = np.nan_to_num(np.abs(low - 2 * middle + high) - _ROUNDING * np.abs(values).max(axis=0))
+    bend = np.nan_to_num(np.abs(low - 2 * middle + high) - _ROUNDING * np.abs(values).max(axis=0) - least)
     followed = np.argsort(-bend)[: int(np.clip(calls / (2 * _HALVINGS), 0, _FOLLOWED))]
-    return any(_keeps_its_bend(function, rows[[row]], reach, values[:, row]) for row in followed if bend[row] > 0)
+    return any(
+        _keeps_its_bend(function, rows[[row]], reach, values[:, row], least) for row in followed if bend[row] > 0
+    )
 
 
-def _keeps_its_bend(function: Callable[[float, Array], Array], row: Array, reach: float, values: Array) -> bool:
+def _keeps_its_bend(
+    function: Callable[[float, Array], Array], row: Array, reach: float, values: Array, least: float
+) -> bool:
     centre, first = 0.0, abs(np.diff(values, 2)[0])
     for _ in range(_HALVINGS):
         reach /= 2
@@ -48,7 +53,7 @@ def _keeps_its_bend(function: Callable[[float, Array], Array], row: Array, reach
             for at, side in enumerate((-1, 1))
         ]
         bends = [abs(np.diff(half, 2)[0]) for half in halves]
-        if not max(bends) > _LEFT_OF_A_JUMP * first:
+        if not max(bends) > max(_LEFT_OF_A_JUMP * first, least):
             return False
         upper = bends[1] > bends[0]
         values, centre = halves[int(upper)], centre + (reach if upper else -reach)

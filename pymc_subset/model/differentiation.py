@@ -6,7 +6,6 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
@@ -16,9 +15,11 @@ from pymc_subset.analysis.jumps import has_jump
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.weighted_points import resample
-from pymc_subset.graphs import Batched, Data
+from pymc_subset.graphs import Data
 from pymc_subset.kernels.target import Array
+from pymc_subset.model.counted_calls import counted_call
 from pymc_subset.model.evaluator import Evaluator
+from pymc_subset.simulators import SolverError
 
 Derivatives = dict[str, tuple[Array, Array]]
 """For each parameter, d log pf and its standard error, in its shape."""
@@ -26,13 +27,17 @@ Derivatives = dict[str, tuple[Array, Array]]
 # What derivatives add to the calls of a run, at most, if the graph has a gradient.
 _EXTRA_CALLS = 0.2
 # Finite differences take a call for each draw and element, and fewer draws than this would tell too little.
-_LEAST_DRAWS, _USELESS_DRAWS = 400, 20
+_LEAST_DRAWS, _USELESS_DRAWS = 500, 20
+# Without a gradient, steepness comes from steps of this many standard deviations in this many directions.
+_SIDESTEP, _DIRECTIONS = 0.02, 2
 # Relative steps. A solver's answers may have few digits, and rounding adds only noise to a mean of differences.
 _STEP, _SOLVER_STEP = 1e-6, 1e-3
 # The most draws at which the density is differentiated overall.
 _MOST_SCORED = 20_000
 # The failures at which a limit state with a branch is tried for jumps, and the draws at which a density is.
 _JUMP_DRAWS, _DENSITY_JUMP_DRAWS = 100, 1000
+# Smaller jumps are taken for a solver's rounding: in the log-density, or as a share of the failures' median depth.
+_LEAST_JUMP = 0.1
 # A search for a jump takes up to this share of the extra calls.
 _JUMP_SHARE = 0.4
 
@@ -90,14 +95,14 @@ class _Differentiation:
             terms += scores
             tried = np.vstack([_spread(rows, _DENSITY_JUMP_DRAWS), self._failures(sample, _DENSITY_JUMP_DRAWS)])
             for each in weighing:
-                if self._jumps(self._log_density, each, tried, math.inf):
+                if self._jumps(self._log_density, each, tried, _LEAST_JUMP, math.inf):
                     terms[:, self.columns[each]] = self._refuse(each, "moves an edge or a step of the density")
         value, own = derivatives.mean_given_failure(sample, terms)
         value, error = value - overall, np.sqrt(own + variance)
         found = {}
         for each, columns in self.columns.items():
             if not np.isfinite(error[columns]).all() and not any(repr(each.name) in text for text in self.warnings):
-                self._refuse(each, "has no finite effect on the model at some of the draws")
+                self._refuse(each, "has no finite effect at some of the draws")
             shape = self.data[each].shape
             found[each.name] = value[columns].reshape(shape), error[columns].reshape(shape)
         return found
@@ -116,15 +121,18 @@ class _Differentiation:
 
     def _boundary_terms(self, sample: derivatives.Sample, moving: tuple[SharedVariable, ...]) -> Array:
         functions, size = self.functions, len(self._columns(moving))
-        # Where on_invalid has decided, the edge of the invalid region is a step of the limit state.
-        suspects = moving if self.evaluator.n_invalid else functions.in_branches(moving)
+        function = functions.limit_derivatives(moving)
+        # A black box may hold a step, and where on_invalid has decided, the edge of the invalid region is one.
+        suspects = moving if function is None or self.evaluator.n_invalid else functions.in_branches(moving)
+        depth = self.estimate.threshold - self.estimate.failure_value
+        least = _LEAST_JUMP * float(np.median(np.where(np.isfinite(depth), depth, 0)))
         allowed = _JUMP_SHARE * (self._ends - self.budget.spent()) / max(len(suspects), 1)
         tried = self._failures(sample, int(min(_JUMP_DRAWS, allowed / 4)) or 1)
-        stepping = [each for each in suspects if self._jumps(self._limit_state, each, tried, allowed)]
+        stepping = [each for each in suspects if self._jumps(self._limit_state, each, tried, least, allowed)]
 
-        function, most = functions.limit_derivatives(moving), self._ends - self.budget.spent()
+        most = self._ends - self.budget.spent()
         if function is None:
-            most = min(max(most // size, _LEAST_DRAWS), self.budget.left() // size)
+            most = min(max(most // (size + _DIRECTIONS), _LEAST_DRAWS), self.budget.left() // (size + _DIRECTIONS))
         elif functions.limit_solvers:
             most //= 2  # the gradient's graph may round a solver's inputs otherwise, and so call it again
         if most < _USELESS_DRAWS:
@@ -134,25 +142,25 @@ class _Differentiation:
         rows, chance = derivatives.pick_near_boundary(sample, most, self.rng)
         position, value = sample.position[rows], sample.value[rows]
         if function is None:
-            # Without a gradient, the limit state's own unit is that of distance.
-            shifted = (self._limit_state(data, position) - value for data, _ in self._steps(moving, 1))
-            slope, unit = (
-                np.column_stack(list(shifted)) / [step for _, step in self._steps(moving, 1)],
-                np.ones(len(rows)),
-            )
+            steps = self._steps(moving, 1)
+            slope = np.column_stack([(self._limit_state(data, position) - value) / step for data, step in steps])
             slope[np.isinf(slope)] = 0.0
+            steepness = self._rough_steepness(position, value)
         else:
-            parts = self._call(function, self.data, position, is_gradient=True)
-            slope, unit = (
+            parts = counted_call(self.evaluator, function, position, is_gradient=True)
+            slope, steepness = (
                 _side_by_side(parts[: len(moving)]),
-                np.linalg.norm(_side_by_side(parts[len(moving) :]), axis=1),
+                np.hypot.reduce(_side_by_side(parts[len(moving) :]), 1, initial=0),
             )
-        is_flat = ~(unit > 0)
-        distance = np.where(
-            is_flat, np.where(sample.failed[rows], -np.inf, np.inf), (value - self.estimate.threshold) / unit
-        )
-        speed = np.where(is_flat[:, None], 0.0, slope / unit[:, None])
-        terms = derivatives.boundary_terms(sample, derivatives.Boundary(rows, chance, distance, speed))
+        boundary = derivatives.Boundary(rows, chance, value - self.estimate.threshold, steepness, slope)
+        try:
+            terms = derivatives.boundary_terms(sample, boundary)
+        except derivatives.HiddenBoundary:
+            reason = "acts on a limit state that is flat between steps, or is a maximum of modes in unlike units"
+            cure = "Put the modes on one scale, or compare runs at two of its values."
+            for each in moving:
+                self._refuse(each, reason, cure)
+            return np.full((len(sample.value), size), math.nan)
         places = self._columns(moving)
         for each in moving:
             own = np.isin(places, self.columns[each])
@@ -161,6 +169,16 @@ class _Differentiation:
             elif function is None and not slope[:, own].any():
                 terms[:, own] = self._refuse(each, "changed no value when it was varied by 0.1%: a solver may round it")
         return terms
+
+    def _rough_steepness(self, position: Array, value: Array) -> Array:
+        """From differences along a few directions. It only tells unlike modes apart, so that will do."""
+        spread = self.estimate.runs[0][0].position.std(axis=(0, 1))
+        directions = np.linalg.qr(self.rng.standard_normal((len(spread), _DIRECTIONS)))[0].T * spread
+        changes = [self._limit_state(self.data, position + _SIDESTEP * each) - value for each in directions]
+        steepness = np.hypot.reduce(changes, initial=0)
+        if (is_seen := (steepness > 0) & np.isfinite(steepness)).any():  # a solver may round a change away
+            steepness[~is_seen] = np.median(steepness[is_seen])
+        return np.asarray(steepness)
 
     def _scores(self, position: Array, weighing: tuple[SharedVariable, ...]) -> Array:
         """The derivatives of the log-density, a column for each element."""
@@ -188,7 +206,12 @@ class _Differentiation:
                 yield self.data | {each: moved}, float(moved.flat[index] - values.flat[index])
 
     def _jumps(
-        self, function: Callable[[Data, Array], Array], parameter: SharedVariable, position: Array, calls: float
+        self,
+        function: Callable[[Data, Array], Array],
+        parameter: SharedVariable,
+        position: Array,
+        least: float,
+        calls: float,
     ) -> bool:
         values = self.data[parameter]
         # All elements move at once, and unequally, so that a change of their difference shows too.
@@ -197,12 +220,15 @@ class _Differentiation:
         def along(step: float, rows: Array) -> Array:
             return function(self.data | {parameter: np.asarray(values + step * direction, values.dtype)}, rows)
 
-        return has_jump(along, position, calls)
+        try:
+            return has_jump(along, position, least, calls)
+        except SolverError:  # the step has left the range that the solver was written for
+            return False
 
     def _limit_state(self, data: Data, position: Array) -> Array:
         """Infinite where it is invalid, if `on_invalid` gives that a meaning, and NaN if not."""
         functions = self.functions
-        (value,) = self._call(functions.margins, data, position, is_gradient=False)
+        (value,) = counted_call(self.evaluator, functions.margins, position, is_gradient=False, data=data)
         if functions.limit.system is not None:
             (value,) = self.evaluator.bound(functions.combine)(value / data[functions.scales])
         invalid = {"failure": -np.inf, "safe": np.inf}.get(self.evaluator.on_invalid, np.nan)
@@ -210,18 +236,6 @@ class _Differentiation:
 
     def _log_density(self, data: Data, position: Array) -> Array:
         return Evaluator(self.functions, data, self.evaluator.session, "safe", self.budget).log_density(position)
-
-    def _call(self, function: Batched, data: Data, position: Array, is_gradient: bool) -> list[Array]:
-        """A counted call. With a solver, only the points that are new to it count."""
-        budget, session, solvers = self.budget, self.evaluator.session, self.functions.limit_solvers
-        budget.require(len(position))
-        calls, gradients = session.n_calls, session.n_grad_calls
-        outputs = function.bind(data)(*self.functions.space.split(position))
-        count = partial(min, len(position))
-        budget.n_evals += count(session.n_calls - calls) if solvers else len(position) * (not is_gradient)
-        if is_gradient:
-            budget.n_grad_evals += count(session.n_grad_calls - gradients) if solvers else len(position)
-        return outputs
 
 
 def _sizes(values: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -29,9 +29,8 @@ _RUNS, _RUNS_WITH_DATA = 300, 3000
 # The standard deviations of the points at which a function is checked. PyMC's coordinates have no such scale, and
 # far from zero their density often vanishes.
 _SPREADS, _RAW_SPREAD = np.array([1.5, 3.0, 1.0, 2.0, 3.0, 2.0]), 0.1
-# The scalar operations whose value can jump.
-_STEPS = {"LT", "LE", "GT", "GE", "EQ", "NEQ", "Floor", "Ceil", "Trunc", "Sign", "IntDiv", "Mod"}
-_STEPS |= {"RoundHalfToEven", "RoundHalfAwayFromZero"}
+# The scalar operations whose value can jump, beside those that give whole numbers or Booleans.
+_STEPS = ("Floor", "Ceil", "Trunc", "Sign", "IntDiv", "Mod", "RoundHalfToEven", "RoundHalfAwayFromZero")
 
 Parameters = tuple[Variable, ...]
 
@@ -128,18 +127,19 @@ class ModelFunctions:
 
     def in_branches(self, parameters: Parameters) -> Parameters:
         """Those that, together with an input, reach an operation of the limit state that could make it jump."""
-        random, found = set(self.space.blocks), set()
-        nodes = toposort(wrap_black_boxes(plain(self.space.express([without_ties(self.limit.margins)]))))
-        for node in nodes:
-            if random.isdisjoint(node.inputs):
-                continue
-            random.update(node.outputs)
-            op = getattr(node.op, "core_op", node.op)
-            is_whole = any("int" in getattr(each.type, "dtype", "") for each in node.outputs)
-            is_step = type(getattr(op, "scalar_op", None)).__name__ in _STEPS or isinstance(op, HasInnerGraph)
-            if is_step or (is_whole and type(op).__name__ not in ("Shape", "Shape_i")):
-                found.update(node.inputs)
-        return tuple(filter(set(data_in(list(found))).__contains__, parameters))
+        (margins,) = wrap_black_boxes(plain(self.space.express([without_ties(self.limit.margins)])))
+        suspects = step_inputs(margins, self.space.blocks, in_loops=True)
+        return tuple(filter(set(data_in(suspects)).__contains__, parameters))
+
+    @cached_property
+    def component_gradient(self) -> Batched | None:
+        """A function of the blocks and of a weight for each of a system's margins: the gradient of their sum."""
+        margins = plain([self._written_margins])[0] if self.margins.fallback else self._margins
+        weights = pt.tensor("weights", dtype="float64", shape=(count := len(self.limit.component_names),))
+        if (parts := gradient((weights * margins).sum(), self.space.blocks)) is None:
+            return None
+        function = Batched([*self.space.blocks, weights], simplify(parts), self._compile_kwargs, wrap=wrap_black_boxes)
+        return self._checked("components' gradient", function, parts, [*self._trial_points, _scattered(count)])
 
     @cached_property
     def is_affine(self) -> bool:
@@ -227,6 +227,21 @@ class ModelFunctions:
         written = self.space.express(list(graphs.values()))
         function = Batched(self.space.blocks, simplify(written), wrap=wrap_black_boxes)
         return list(graphs), self._checked("set of variables", function, written, self._trial_points)
+
+
+def step_inputs(output: Variable, random: Iterable[Variable], in_loops: bool = False) -> list[Variable]:
+    """The inputs of those operations on random values that can jump. ``in_loops`` takes any loop for one."""
+    varying, found = set(random), []
+    for node in toposort([output]):
+        op = getattr(node.op, "core_op", node.op)
+        if varying.isdisjoint(node.inputs) or type(op).__name__ in ("Shape", "Shape_i"):
+            continue
+        varying.update(node.outputs)
+        is_whole = any(getattr(each.type, "dtype", "").startswith(("int", "uint", "bool")) for each in node.outputs)
+        is_step = is_whole or type(getattr(op, "scalar_op", None)).__name__ in _STEPS
+        if is_step or (in_loops and isinstance(op, HasInnerGraph)):
+            found += node.inputs
+    return found
 
 
 def _scattered(dim: int) -> Array:

@@ -1,0 +1,1 @@
+"""Many events measured on one importance sample."""

@@ -1,0 +1,145 @@
+"""The tangent half-spaces of each component's failure regions, by many HL-RF iterations at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_subset.kernels.target import Array
+
+# An iteration ends with a step shorter than this, or is given up after this many.
+_TOLERANCE, _MOST_STEPS = 0.1, 20
+# A step goes no further out than this, since a tangent at the origin overshoots in a long tail.
+_STRIDE = 2.5
+# Nothing that lies further out than this is looked for: its probability is under 1e-130.
+_FARTHEST = 25.0
+# The first start is this far off the origin, where a symmetric limit state has no gradient.
+_OFF_CENTRE = 0.05
+# The step of a finite difference. It is long enough for a solver whose answers have few digits.
+_STEP = 0.01
+# Wide normals bring a region at distance beta in to this distance, where about one draw in twenty fails.
+_SEEN_AT = 1.6
+# They are no wider than this, since a model may break down far out.
+_WIDEST = 4.0
+_WIDE_DRAWS = 1000
+# A failure that is no further than this in front of a half-space belongs to it.
+_SLACK = 1.0
+# Half-spaces whose unit normals differ by less than this over their depth are the same.
+_SAME = 0.7
+# A half-space this much deeper than its component's first holds too little to count as news.
+_NEGLIGIBLE = 2.0
+# A component that still shows new regions after this many rounds has too many.
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Components:
+    """The margins of several components in standard coordinates. Each fails where its margin is at most zero.
+
+    Attributes
+    ----------
+    margins
+        ``(points, components)``. It is told whether a NaN is to be left in, as the point is only a guess.
+    gradient
+        That of one component's margin at each point; None if there is none.
+    log_ratio
+        The normalised log-density over the standard normal's.
+    """
+
+    dim: int
+    margins: Callable[[Array, bool], Array]
+    gradient: Callable[[Array, Array], Array] | None
+    log_ratio: Callable[[Array], Array]
+
+    def linearised(self, position: Array, which: Array) -> tuple[Array, Array]:
+        rows = np.arange(len(position))
+        value = self.margins(position, True)[rows, which]
+        slope, usable = np.full(position.shape, math.nan), np.isfinite(value)
+        if not usable.any():
+            return value, slope
+        position, which = position[usable], which[usable]
+        if self.gradient is not None:
+            slope[usable] = self.gradient(position, which)
+            return value, slope
+        moved = self.margins((position[:, None] + _STEP * np.eye(self.dim)).reshape(-1, self.dim), True)
+        own = moved[np.arange(len(moved)), np.repeat(which, self.dim)].reshape(-1, self.dim)
+        slope[usable] = (own - value[usable, None]) / _STEP
+        return value, slope
+
+
+@dataclass(frozen=True)
+class Tangents:
+    """Half-space j is ``normal[j] @ x >= depth[j]``, and belongs to the component ``owner[j]``.
+
+    A component is ``unsettled`` if it was seen to fail where its half-spaces do not reach, and no more could be found.
+    """
+
+    normal: Array
+    depth: Array
+    owner: Array
+    unsettled: Array
+
+
+def find_tangents(components: Components, count: int, rng: np.random.Generator) -> Tangents:
+    """Start each of ``count`` components from the origin, and then from failures that its half-spaces leave out."""
+    start = rng.standard_normal(components.dim)
+    start = np.tile(_OFF_CENTRE * start / np.linalg.norm(start), (count, 1))
+    normal, depth = _design_points(components, start, np.arange(count))
+    found = np.isfinite(depth)
+    normal, depth, owner = normal[found], depth[found], np.flatnonzero(found)
+
+    deepest = float(np.clip(depth.max(initial=0) / _SEEN_AT, _SEEN_AT, _WIDEST)) if found.any() else _WIDEST
+    wide = rng.uniform(1, deepest, (_WIDE_DRAWS, 1)).clip(deepest / 2) * rng.standard_normal(
+        (_WIDE_DRAWS, start.shape[1])
+    )
+    untried = components.margins(wide, True) <= 0
+    active = np.ones(count, bool)
+    unsettled = untried.any(axis=0) & ~found
+    for _ in range(_ROUNDS):
+        inside = np.full(untried.shape, -np.inf)
+        np.maximum.at(inside.T, owner, normal @ wide.T - depth[:, None])
+        inside[~untried] = np.inf
+        which = np.flatnonzero(active & (inside.min(axis=0) < -_SLACK))
+        active[:] = False
+        if not len(which):
+            break
+        rows = inside[:, which].argmin(axis=0)
+        untried[rows, which] = False
+        for one, new, reach in zip(which, *_design_points(components, wide[rows], which), strict=True):
+            own = owner == one
+            unsettled[one] = math.isnan(reach)
+            if math.isfinite(reach) and not (np.linalg.norm(normal[own] - new, axis=1) * max(reach, 1) < _SAME).any():
+                active[one] = reach < depth[own].min(initial=math.inf) + _NEGLIGIBLE
+                normal, depth, owner = np.vstack([normal, new]), np.r_[depth, reach], np.r_[owner, one]
+    return Tangents(normal, depth, owner, unsettled | active)
+
+
+def _design_points(components: Components, start: Array, which: Array) -> tuple[Array, Array]:
+    """Each one's unit normal towards failure, and its depth: NaN if it was not found, and infinite if too far."""
+    position, last = start.copy(), np.zeros(start.shape)
+    normal, depth = np.zeros(start.shape), np.full(len(start), math.nan)
+    going, share = np.arange(len(start)), np.ones(len(start))
+    for _ in range(_MOST_STEPS):
+        if not len(going):
+            break
+        here = position[going]
+        value, slope = components.linearised(here, which[going])
+        with np.errstate(all="ignore"):
+            length = np.linalg.norm(slope, axis=1)
+            unit = -slope / length[:, None]
+            reach = np.einsum("ij,ij->i", unit, here) + value / length
+            radius = np.linalg.norm(here, axis=1)
+            step = unit * reach.clip(-radius - _STRIDE, radius + _STRIDE)[:, None] - here
+            is_valid, is_done = np.isfinite(step).all(axis=1), np.linalg.norm(step, axis=1) < _TOLERANCE
+            # A step that turns back has overshot, and so has one onto a plateau or out of the model's range.
+            share[going] /= 1 + (~is_valid | (np.einsum("ij,ij->i", step, last[going]) < 0))
+        is_far = (radius > _FARTHEST) & (reach > radius)
+        normal[going[is_done]], depth[going[is_done]], depth[going[is_far]] = unit[is_done], reach[is_done], math.inf
+        back = -last[going] / 2
+        moves = np.where(is_valid[:, None], share[going, None] * step, back)
+        position[going], last[going] = here + moves, np.where(is_valid[:, None], moves, -back)
+        going = going[~is_done & ~is_far & moves.any(axis=1)]
+    return normal, depth
