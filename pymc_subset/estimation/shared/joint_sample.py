@@ -15,7 +15,7 @@ from scipy import special
 
 from pymc_subset.estimation.estimate import Progress, Stages
 from pymc_subset.estimation.importance.pareto import is_heavy_tailed
-from pymc_subset.estimation.proposals.densities import Density, HalfSpaces, Wide
+from pymc_subset.estimation.proposals.blend import Density, HalfSpaces, Wide
 from pymc_subset.estimation.proposals.student import MOST_FITTED, OnSubspace, fit_student
 from pymc_subset.estimation.shared.components import Components, Tangents, find_tangents
 from pymc_subset.estimation.variance import Probability
