@@ -11,7 +11,7 @@ from typing import Any
 
 from pytensor.graph.basic import Variable
 
-_DISPATCHERS = dict.fromkeys(("logprob", "logcdf", "icdf"), "pymc.logprob.abstract") | {
+_DISPATCHERS = dict.fromkeys(("logprob", "logcdf", "logccdf", "icdf"), "pymc.logprob.abstract") | {
     "support_point": "pymc.distributions.distribution",
     "default_transform": "pymc.distributions.transforms",
 }
