@@ -1,9 +1,10 @@
 """Other libraries' estimators behind one signature, each set up as favours it.
 
-``g`` maps ``(n, dim)`` standard normals to ``n`` limit states, and failure is ``g <= 0``. Every estimator takes
+``g`` maps ``(n, dim)`` standard normals to ``n`` limit states, and failure is ``g <= 0``. Every sampler takes
 1,000 draws a level and keeps a tenth. The libraries are imported on first use, as Pystra needs Python 3.12.
 """
 
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,54 @@ def pystra_subset(g, dim, seed, replications=PYSTRA_REPLICATIONS):
     return Answer(found.failure_probability, found.sampling_cov, counted.calls)
 
 
+def pystra_active_learning(g, dim, seed, most_calls, most_seconds):
+    """PC-Kriging, subset simulation and the U function. The pf is NaN if the CPU time runs out."""
+    import pystra
+    from pystra.active_learning import ActiveLearning, SubsetSimulationEstimator
+
+    counted, ends = _Counted(g), time.process_time() + most_seconds
+
+    def limit_state(**columns):
+        if time.process_time() > ends:
+            raise TimeoutError
+        return counted(np.column_stack([np.ravel(columns[f"u{index}"]) for index in range(dim)]))
+
+    model = pystra.StochasticModel()
+    for index in range(dim):
+        model.add_variable(pystra.Normal(f"u{index}", 0, 1))
+    analysis = ActiveLearning(
+        model,
+        pystra.LimitState(limit_state),
+        surrogate="pc_kriging",
+        estimator=SubsetSimulationEstimator(),
+        max_iterations=most_calls - max(30, 5 * dim),
+        rng=seed,
+    )
+    try:
+        found = analysis.run().estimate
+    except Exception:
+        if time.process_time() <= ends:
+            raise
+        return Answer(np.nan, np.nan, counted.calls)
+    return Answer(found.failure_probability, found.sampling_cov, counted.calls)
+
+
+def openturns_form(g, dim, second_order=False):
+    """FORM by Abdo and Rackwitz's search from the origin, or Breitung's SORM. The pf is NaN if there is no answer."""
+    import openturns as ot
+
+    counted, search = _Counted(g), ot.AbdoRackwitz()
+    search.setStartingPoint([0.0] * dim)
+    algorithm = (ot.SORM if second_order else ot.FORM)(search, _openturns_event(counted, dim))
+    try:
+        algorithm.run()
+        result = algorithm.getResult()
+        pf = result.getEventProbabilityBreitung() if second_order else result.getEventProbability()
+    except (RuntimeError, TypeError, ValueError):
+        pf = np.nan
+    return Answer(pf, np.nan, counted.calls)
+
+
 def openturns_subset(g, dim, seed):
     """One subset run."""
     import openturns as ot
@@ -69,17 +118,22 @@ def openturns_cross_entropy(g, dim, seed):
     return _openturns(lambda event: ot.StandardSpaceCrossEntropyImportanceSampling(event, P0), g, dim, seed)
 
 
-def _openturns(make_algorithm, g, dim, seed):
+def _openturns_event(counted, dim):
     import openturns as ot
 
     ot.Log.Show(ot.Log.NONE)
-    ot.RandomGenerator.SetSeed(seed)
-    counted = _Counted(g)
     function = ot.PythonFunction(dim, 1, func_sample=lambda points: counted(points)[:, None])
     # Above 100 dimensions the full normal's dense covariance is the slower of the two.
     inputs = ot.Normal(dim) if dim <= 100 else ot.JointDistribution([ot.Normal()] * dim)
-    event = ot.ThresholdEvent(ot.CompositeRandomVector(function, ot.RandomVector(inputs)), ot.LessOrEqual(), 0.0)
-    algorithm = make_algorithm(event)
+    return ot.ThresholdEvent(ot.CompositeRandomVector(function, ot.RandomVector(inputs)), ot.LessOrEqual(), 0.0)
+
+
+def _openturns(make_algorithm, g, dim, seed):
+    import openturns as ot
+
+    ot.RandomGenerator.SetSeed(seed)
+    counted = _Counted(g)
+    algorithm = make_algorithm(_openturns_event(counted, dim))
     # One block moves every chain once. A larger block would stop the chains.
     block = round(DRAWS * P0)
     algorithm.setBlockSize(block)

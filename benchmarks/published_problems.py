@@ -5,6 +5,7 @@
 
 import numpy as np
 import pymc as pm
+from scipy import special
 
 TRUSS_PF = 1.523e-3
 
@@ -34,6 +35,13 @@ def truss(wrap=as_written):
         moduli = [_lognormal(name, 2.1e11, 2.1e10) for name in ("E1", "E2")]
         areas = _lognormal("A1", 2e-3, 2e-4), _lognormal("A2", 1e-3, 1e-4)
         return model, wrap(truss_margin)(*moduli, *areas, _gumbel("P", 5e4, 7.5e3, shape=6))
+
+
+def truss_on_standard_normals(u):
+    variance, scale = np.log1p(0.1**2), 7.5e3 * np.sqrt(6) / np.pi
+    stiffness = [2.1e11, 2.1e11, 2e-3, 1e-3] * np.exp(np.sqrt(variance) * u[:, :4] - variance / 2)
+    loads = 5e4 - scale * (np.euler_gamma + np.log(-special.log_ndtr(u[:, 4:])))
+    return truss_margin(*stiffness.T, loads.T)
 
 
 def short_column(wrap=as_written, b=8.668, h=25.0):

@@ -1,6 +1,7 @@
 """Storey drift of a yielding two-storey steel frame under wind, solved by OpenSeesPy.
 
-Needs the `opensees` extra. `--check` compares with crude Monte Carlo at a drift limit that it can reach.
+A budget of 200 calls is too small for sampling, so the run learns a surrogate. Needs the `opensees` extra.
+`--check` compares with crude Monte Carlo at a drift limit that it can reach.
 """
 
 import argparse
@@ -73,7 +74,7 @@ def main():
         ]
         drift = pm.Deterministic("drift", frame(*inputs), dims="storey")
         # A frame without equilibrium has collapsed.
-        result = pms.failure_probability((drift > limit).any(), on_invalid="failure", random_seed=1)
+        result = pms.failure_probability((drift > limit).any(), max_evals=200, on_invalid="failure", random_seed=1)
     print(result)
     print(result.components())
 

@@ -9,6 +9,7 @@ from pymc_subset.distributions.extremes import maximum_of, minimum_of
 from pymc_subset.distributions.moments import from_moments
 from pymc_subset.event_curves import failure_curve
 from pymc_subset.events import k_out_of_n
+from pymc_subset.first_order import form
 from pymc_subset.kernels.settings import BBHMC, CWMH, RSHMC, AdaptiveCS
 from pymc_subset.results import (
     SubsetResult,
@@ -19,6 +20,7 @@ from pymc_subset.results import (
     plot_levels,
     plot_sensitivity,
 )
+from pymc_subset.results.form_result import FormResult
 from pymc_subset.simulation import SubsetSimulation, failure_probability
 from pymc_subset.simulators import JournalError, SolverError, simulator
 from pymc_subset.step import TruncatedHMC
@@ -30,6 +32,7 @@ __all__ = [
     "RSHMC",
     "AdaptiveCS",
     "DesignResult",
+    "FormResult",
     "JournalError",
     "SolverError",
     "SubsetResult",
@@ -40,6 +43,7 @@ __all__ = [
     "empirical",
     "failure_curve",
     "failure_probability",
+    "form",
     "from_moments",
     "gaussian_copula",
     "k_out_of_n",

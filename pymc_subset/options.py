@@ -13,6 +13,7 @@ import numpy as np
 from pymc_subset.estimation.budget import OUT_OF_REACH
 from pymc_subset.kernels.settings import Kernel, check_choice, check_kernel, check_number
 
+USUAL_COV = 0.05
 RandomSeed = int | Sequence[int] | np.ndarray | np.random.Generator | np.random.RandomState | None
 
 
@@ -58,8 +59,10 @@ class RunOptions:
     down_to: float | None = None
     max_seconds: float | None = None
     wrt: Any = None
+    method: str = "auto"
 
     def __post_init__(self) -> None:
+        check_choice("method", self.method, ("auto", "sampling", "surrogate"))
         if self.thin is not None:
             check_count("thin", self.thin, 1)
         if self.max_evals is not None:

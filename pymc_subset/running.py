@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -11,9 +12,11 @@ from pymc_subset.estimation.budget import Budget, OutOfTime
 from pymc_subset.estimation.estimate import Estimate, Progress, complete
 from pymc_subset.estimation.precision import estimate_probability
 from pymc_subset.estimation.progress import ProgressBar
-from pymc_subset.estimation.status import Status
+from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
 from pymc_subset.estimation.subset import SubsetSettings, fits_in_memory
+from pymc_subset.methods import choose_method, emulated_run, has_dear_likelihood, surrogate_stages
 from pymc_subset.model.checks import run_warnings
+from pymc_subset.model.dear_functions import SurrogateReadout
 from pymc_subset.model.differentiation import Derivatives, differentiate, sparing_calls
 from pymc_subset.model.level_zero import LevelZero, PreparedRun
 from pymc_subset.model.parameters import differentiable_parameters
@@ -21,6 +24,7 @@ from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.variables import ModelReadout
 from pymc_subset.options import RunOptions, SimulationOptions, generator
 from pymc_subset.results import SubsetResult, build_result
+from pymc_subset.results.surrogate_record import from_surrogate
 from pymc_subset.simulators import Session, journal_seed
 
 # A run holds its levels, and a few arrays of that size while it works. Few rare events need fewer levels.
@@ -39,7 +43,9 @@ class Run:
         self.parameters = [] if options.wrt is None else differentiable_parameters(reliability, options.wrt)
         self.derivatives: Derivatives = {}
         _check_memory(reliability, setup)
-        self.session = Session(reliability.limit_solvers, raise_errors=setup.on_invalid == "raise")
+        self.learns, self._why_not = choose_method(reliability, setup, options)
+        counted = reliability.solvers if self.learns else reliability.limit_solvers
+        self.session = Session(counted, raise_errors=setup.on_invalid == "raise")
         self.rng = generator(journal_seed(reliability.solvers) if options.random_seed is None else options.random_seed)
         self.prepared: PreparedRun | None = None
         self._best: Callable[[], Estimate] = partial(Estimate.unknown, float(setup.threshold))
@@ -55,16 +61,21 @@ class Run:
                     evaluator = self.prepared.evaluator
                     estimate, self.derivatives = differentiate(evaluator, estimate, self.parameters, self.rng)
         except OutOfTime:
-            estimate = self._best().stopped_by(Status.MAX_SECONDS)
+            estimate = self._best_so_far().stopped_by(Status.MAX_SECONDS)
         except KeyboardInterrupt as error:
-            error.partial_result = result = self._wrap(self._best().stopped_by(Status.INTERRUPTED))  # type: ignore[attr-defined]
+            error.partial_result = result = self._wrap(self._best_so_far().stopped_by(Status.INTERRUPTED))  # type: ignore[attr-defined]
             error.add_note(f"The best answer so far is this exception's partial_result:\n{result!r}")
             raise
         except Exception as error:
-            if (estimate := self._best()).runs[0]:
+            if (estimate := self._best_so_far()).runs[0]:
                 error.partial_result = self._wrap(estimate.stopped_by(Status.EXCEPTION))  # type: ignore[attr-defined]
             raise
         return self._wrap(estimate)
+
+    def _best_so_far(self) -> Estimate:
+        """A surrogate has yet to be measured, which makes no call but may evaluate the density."""
+        with self.budget.lifted("max_seconds"), self.session.replaying():
+            return self._best()
 
     def prepare(self, bar: ProgressBar) -> PreparedRun:
         """Choose the space and make level 0 ready. Call it inside ``session.active()``."""
@@ -83,11 +94,17 @@ class Run:
             space=setup.space,
             on_invalid=setup.on_invalid,
             budget=self.budget,
-            wants_gradient=options.target_cov is not None,
+            wants_gradient=options.target_cov is not None or self.learns,
             bar=bar,
             rng=self.rng,
         )
-        self.prepared = level_zero.prepare(options.start, options.thin and int(options.thin), threshold)
+        if self.learns and has_dear_likelihood(self.reliability):
+            self.prepared = emulated_run(level_zero)
+            return self.prepared
+        # A surrogate's level 0 costs no call, and must not depend on the budget. Only the order of a record does.
+        is_free = self.learns and not self.reliability.limit.records
+        with self.budget.lifted("max_evals") if is_free else nullcontext():
+            self.prepared = level_zero.prepare(options.start, options.thin and int(options.thin), threshold)
         return self.prepared
 
     def _estimate(self, bar: ProgressBar) -> Estimate:
@@ -97,7 +114,10 @@ class Run:
             self._best = progress.best or self._best
             bar.show(progress.text, progress.done)
 
-        stages = estimate_probability(prepared.event(threshold), prepared.settings, options.target_cov, self.rng)
+        if self.learns:
+            stages = surrogate_stages(prepared, threshold, options.target_cov, self.rng)
+        else:
+            stages = estimate_probability(prepared.event(threshold), prepared.settings, options.target_cov, self.rng)
         estimate = complete(stages, watch)
         bar.show(f"{len(estimate.runs[0])} levels", 1.0)
         return estimate
@@ -109,13 +129,13 @@ class Run:
         evaluator = prepared.evaluator
         evaluator.budget = Budget()  # Reading the result is under no limit.
         warnings = (*estimate.warnings, *evaluator.warnings(), *run_warnings(evaluator, estimate))
-        return wrap(
-            replace(estimate, warnings=warnings),
-            ModelReadout(evaluator, self.derivatives),
-            n_invalid=evaluator.n_invalid + evaluator.n_invalid_likelihood,
-            space=prepared.space,
-            start=prepared.start,
-        )
+        if self._why_not and any(each in SHORT_OF_CALLS for each in estimate.obstacles):
+            warnings += (self._why_not,)
+        estimate, report = replace(estimate, warnings=warnings), estimate.surrogate
+        readout = ModelReadout(evaluator, self.derivatives) if report is None else SurrogateReadout(evaluator, report)
+        n_invalid = evaluator.n_invalid + evaluator.n_invalid_likelihood
+        result = wrap(estimate, readout, n_invalid=n_invalid, space=prepared.space, start=prepared.start)
+        return result if report is None else from_surrogate(result, estimate, readout)
 
 
 def _check_memory(reliability: ReliabilityModel, setup: SimulationOptions) -> None:

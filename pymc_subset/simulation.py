@@ -80,6 +80,7 @@ class SubsetSimulation:
         down_to: float | None = None,
         max_seconds: float | None = None,
         wrt: Any = None,
+        method: Literal["auto", "sampling", "surrogate"] = "auto",
     ) -> SubsetResult:
         """Estimate the failure probability.
 
@@ -107,13 +108,19 @@ class SubsetSimulation:
         wrt : sequence of str, optional
             Names of ``pm.Data`` to differentiate pf by, for ``result.derivatives()``. That adds at most 20% to the
             calls if the limit state has a gradient, and takes a sixth of ``max_evals``.
+        method : {"auto", "sampling", "surrogate"}
+            "surrogate" learns the limit state from about a hundred calls, samples on that, and corrects the answer
+            with fresh calls, to ``target_cov`` or else 5%. "auto" takes it, where it applies, if ``target_cov`` is set
+            and ``max_evals`` is at most ten times ``draws``.
 
         Returns
         -------
         SubsetResult
             If the run ends in an exception or by Ctrl-C, the best answer so far is that exception's ``partial_result``.
         """
-        options = RunOptions(random_seed, progressbar, start, thin, target_cov, max_evals, down_to, max_seconds, wrt)
+        options = RunOptions(
+            random_seed, progressbar, start, thin, target_cov, max_evals, down_to, max_seconds, wrt, method
+        )
         return self._run(options)
 
     def _run(self, options: RunOptions) -> SubsetResult:
@@ -135,6 +142,7 @@ def failure_probability(
     max_seconds: float | None = None,
     down_to: float | None = None,
     wrt: Any = None,
+    method: Literal["auto", "sampling", "surrogate"] = "auto",
     on_invalid: Literal["raise", "failure", "safe"] = "raise",
     random_seed: RandomSeed = None,
     progressbar: bool = True,
@@ -149,7 +157,8 @@ def failure_probability(
     """The probability of ``limit_state <= threshold``, or of a Boolean event, to a given precision.
 
     Subset Simulation finds the failure regions, a search looks for any that it missed, and importance sampling
-    measures them; where its weights cannot be trusted, independent runs are pooled.
+    measures them; where its weights cannot be trusted, independent runs are pooled. With ``max_evals`` up to
+    10,000, all this is done on a surrogate, which true calls then correct.
 
     Parameters
     ----------
@@ -159,10 +168,12 @@ def failure_probability(
         The coefficient of variation of pf to reach.
     threshold, model, ignore_data, on_invalid, draws, p0, max_levels, kernel, space, compile_kwargs
         As for :class:`SubsetSimulation`.
-    start, max_evals, max_seconds, down_to, wrt, random_seed, progressbar, thin
+    start, max_evals, max_seconds, down_to, wrt, method, random_seed, progressbar, thin
         As for :meth:`SubsetSimulation.run`.
     """
-    options = RunOptions(random_seed, progressbar, start, thin, target_cov, max_evals, down_to, max_seconds, wrt)
+    options = RunOptions(
+        random_seed, progressbar, start, thin, target_cov, max_evals, down_to, max_seconds, wrt, method
+    )
     simulation = SubsetSimulation(
         limit_state,
         threshold=threshold,

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_subset as pms
-from pymc_subset.first_order import form
+from pymc_subset import form
 
 pytestmark = pytest.mark.filterwarnings("ignore:The failure boundary has strong curvature")
 

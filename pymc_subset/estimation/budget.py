@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import monotonic as _clock
 
@@ -37,6 +38,16 @@ class Budget:
     @property
     def is_limited(self) -> bool:
         return min(self.max_evals, self.max_seconds) < math.inf
+
+    @contextmanager
+    def lifted(self, limit: str) -> Iterator[None]:
+        """For a while, do without "max_evals" or "max_seconds"."""
+        kept = getattr(self, limit)
+        setattr(self, limit, math.inf)
+        try:
+            yield
+        finally:
+            setattr(self, limit, kept)
 
     def spent(self) -> int:
         return self.n_evals + self.n_grad_evals

@@ -53,6 +53,30 @@ class WeightedDraws:
 
 
 @dataclass(frozen=True)
+class SurrogateReport:
+    """The surrogate that an estimate's draws were made on.
+
+    Attributes
+    ----------
+    points, checks
+        The true calls that it learnt from, and the fresh ones that corrected its pf by ``factor``.
+    likelihood_calls
+        Those of a solver in the likelihood, which has a surrogate too. The limit state may then need none.
+    margins
+        Its margins at some rows.
+    curve_error
+        Some values of the limit state, and the c.o.v. that it leaves in the probability of each.
+    """
+
+    points: int = 0
+    checks: int = 0
+    factor: float = 1.0
+    margins: Callable[[Array], Array] | None = None
+    curve_error: Callable[[], tuple[Array, Array]] | None = None
+    likelihood_calls: int = 0
+
+
+@dataclass(frozen=True)
 class Estimate:
     """An answer, in the coordinates of the target.
 
@@ -77,6 +101,8 @@ class Estimate:
         Why importance sampling was given up, if it was.
     needed_calls
         What the target would take, if it is out of reach.
+    surrogate
+        If set, every value but ``probability`` is a surrogate's, which ``estimator`` measured.
     """
 
     probability: Probability
@@ -93,6 +119,7 @@ class Estimate:
     abandoned: Status | None = None
     pareto_k: float | None = None
     needed_calls: float = 0.0
+    surrogate: SurrogateReport | None = None
 
     @classmethod
     def unknown(cls, threshold: float) -> Estimate:

@@ -44,6 +44,16 @@ _CAUSES = {
     Status.NO_LEVELS_TO_COMPARE: "the levels reach no failure, so pf may be far higher",
     Status.NO_EVIDENCE: "no mixture fits the posterior, and it has no gradient or several modes",
     Status.SLOW_CHAINS: "the chains mix too slowly in the posterior's tail; reparametrise the model",
+    Status.POOR_FIT: (
+        "the surrogate does not fit the limit state, which may be stepped, noisy or too intricate. Raise max_evals, "
+        "write a system as an event of its components, or use method='sampling'"
+    ),
+    Status.NO_TRUE_FAILURE: "no true call failed. Failure may be impossible, or need more calls or method='sampling'",
+    Status.SURROGATE_NOT_MEASURED: "sampling on the surrogate did not reach its precision; raise target_cov",
+    Status.POOR_LIKELIHOOD: (
+        "the surrogate of the solver in the likelihood does not fit it closely enough. Raise max_evals, or use "
+        "method='sampling'"
+    ),
     Status.NO_DESIGN_POINT: (
         "no search converged. Failure may be impossible, or the limit state flat, stepped or noisy. For a noisy "
         "solver raise step; otherwise use failure_probability"
@@ -65,7 +75,8 @@ def form_message(design_points: int, obstacle: Status | None, budget: Budget) ->
 def message(estimate: Estimate, budget: Budget) -> str:
     facts = vars(budget) | {"levels": len(estimate.runs[0]), "needed": estimate.needed_calls}
     causes = [_CAUSES[status].format(**facts) for status in estimate.obstacles]
-    sentences = [_WORDS[estimate.estimator](estimate, causes[0] if causes else None)]
+    words = _WORDS[estimate.estimator] if estimate.surrogate is None else _of_surrogate
+    sentences = [words(estimate, causes[0] if causes else None)]
     sentences += [f"{cause[0].upper()}{cause[1:]}." if cause[:4] != "max_" else f"{cause}." for cause in causes[1:]]
     if estimate.abandoned is not None:
         sentences.append(f"Importance sampling was given up: {_CAUSES[estimate.abandoned].format(**facts)}.")
@@ -103,6 +114,22 @@ def _of_importance(estimate: Estimate, cause: str | None) -> str:
     if estimate.pareto_k is not None:
         text += f" (Pareto k-hat {estimate.pareto_k:.2f})"
     return f"{text}, but did not converge: {cause}." if cause else f"{text}."
+
+
+def _of_surrogate(estimate: Estimate, cause: str | None) -> str:
+    report = estimate.surrogate
+    assert report is not None
+    parts = {"limit state": report.points, "likelihood": report.likelihood_calls}
+    sources = [f"of the {name}, learnt from {calls} true calls" for name, calls in parts.items() if calls]
+    text = f"The draws and curves come from a surrogate {', and one '.join(sources)}. "
+    if estimate.probability.misses:
+        return f"{text}pf is unknown: {cause}."
+    if report.checks:
+        text += f"Another {report.checks}, drawn afresh, corrected its pf by {report.factor - 1:+.1%}, "
+    else:
+        text += "No fresh call checked it, and by its own account it is good "
+    text += f"to a c.o.v. of {estimate.probability.cov:.2g}"
+    return f"{text}, but it did not converge: {cause}." if cause else f"{text}."
 
 
 _WORDS = {"subset": _of_levels, "pooled": _of_pool, "importance": _of_importance}

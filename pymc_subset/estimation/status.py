@@ -32,6 +32,14 @@ class Status(Enum):
     NO_LEVELS_TO_COMPARE = auto()
     NO_EVIDENCE = auto()
     SLOW_CHAINS = auto()
+    # Surrogates.
+    POOR_FIT = auto()
+    NO_TRUE_FAILURE = auto()
+    SURROGATE_NOT_MEASURED = auto()
+    POOR_LIKELIHOOD = auto()
     # FORM.
     NO_DESIGN_POINT = auto()
     NEARER_FAILURE = auto()
+
+
+SHORT_OF_CALLS = (Status.MAX_EVALS, Status.MAX_EVALS_IN_SEARCH, Status.MAX_EVALS_IN_LEARNING)

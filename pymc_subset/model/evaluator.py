@@ -92,16 +92,20 @@ class Evaluator:
             return self.evaluate(function, position)
         finally:
             budget, session, solvers = self.budget, self.session, self.functions.limit_solvers
-            budget.n_evals = min(self._points, session.n_calls) if solvers else self._points
+            budget.n_evals = min(self._points, session.n_calls) if solvers or session.counted else self._points
             budget.n_grad_evals = self._gradient_points
             if any(solver.has_gradient for solver in solvers):
                 budget.n_grad_evals = min(self._gradient_points, session.n_grad_calls)
 
     def margins(self, position: Array) -> Array:
         """The limit state, or a system's margins, with any NaN left in."""
+        return self.call(self.functions.margins, position)[0]
+
+    def call(self, function: Batched, position: Array) -> list[Array]:
+        """Evaluate a function, and count that as calls."""
         self.budget.require(len(position))
         self._points += len(position)
-        return self._counted(self.functions.margins, position)[0]
+        return self._counted(function, position)
 
     def limit_state(self, position: Array) -> Array:
         return self.combined(self.margins(position), position)
@@ -127,16 +131,16 @@ class Evaluator:
         return self.space.join(self._counted(self.functions.limit_gradient, position))
 
     def log_likelihood(self, position: Array) -> Array:
-        self._count_density(position)
+        self.count_density(position)
         return self._density(self.functions.log_likelihood, position, False)[0]
 
     def log_density(self, position: Array) -> Array:
-        self._count_density(position)
+        self.count_density(position)
         return self._density(self.functions.log_density, position, False)[0]
 
     def density_gradient(self, position: Array) -> tuple[Array, Array]:
         assert self.functions.density_gradient is not None
-        self._count_density(position)
+        self.count_density(position)
         return self._density(self.functions.density_gradient, position, True)
 
     def predictors(self, position: Array) -> Array | None:
@@ -153,7 +157,7 @@ class Evaluator:
 
         return slope
 
-    def _count_density(self, position: Array) -> None:
+    def count_density(self, position: Array) -> None:
         self.budget.require(0)
         self.budget.n_density_evals += len(position)
 
@@ -186,14 +190,17 @@ class Evaluator:
         self._density_has_worked = True
         valid = value < np.inf
         if self.functions.density_solvers and (failed := rest.pop()).any():
-            self._meet_invalid(position[failed], "A solver in the likelihood gives NaN")
-            self.n_invalid_likelihood += int(failed.sum())
+            self.meet_invalid_likelihood(position[failed])
             valid = valid & ~failed
         slope = self.space.join(rest) if with_gradient else np.broadcast_to(0.0, position.shape)
         if with_gradient and not math.isfinite(slope.sum()):
             # Leapfrog is exact with any force that depends on the position alone.
             slope[np.isnan(slope)] = 0.0
         return np.where(valid, value, -np.inf), slope
+
+    def meet_invalid_likelihood(self, position: Array) -> None:
+        self._meet_invalid(position, "A solver in the likelihood gives NaN")
+        self.n_invalid_likelihood += len(position)
 
     def _meet_invalid(self, position: Array, what: str) -> None:
         if self.on_invalid == "raise":

@@ -15,7 +15,7 @@ sf = stats.norm.sf
 
 
 def precise(simulation, count=8, **options):
-    return runs(simulation, count, **{"target_cov": 0.05, **options})
+    return runs(simulation, count, **{"target_cov": 0.05, "method": "sampling", **options})
 
 
 def calls(result):

@@ -95,7 +95,7 @@ def test_stopping_the_pool_on_its_cov_is_unbiased():
 
 def test_max_evals_is_a_hard_budget(simulation):
     for budget in (500, 2900, 4000, 20_000, 45_000):
-        (result,) = runs(simulation, 1, target_cov=0.01, max_evals=budget)
+        (result,) = runs(simulation, 1, target_cov=0.01, max_evals=budget, method="sampling")
         assert result.n_evals + result.n_grad_evals <= budget
         assert not result.converged
         assert "max_evals" in result.message

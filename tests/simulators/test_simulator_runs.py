@@ -79,7 +79,7 @@ def test_the_budget_holds_for_the_solver():
     with pm.Model():
         g = pms.simulator(lambda x: calls.append(x) or 5 - x)(pm.Normal("x"))
         with pytest.warns(Warning):
-            result = pms.failure_probability(g, max_evals=2500, **QUIET)
+            result = pms.failure_probability(g, max_evals=2500, method="sampling", **QUIET)
     assert result.n_evals == len(calls) <= 2500
     assert not result.converged
 

@@ -1,0 +1,214 @@
+"""The rare event with the surrogate in the place of its limit state, for the sampling estimators to measure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.estimate import Estimate, RareEvent, Stages, SurrogateReport, complete
+from pymc_subset.estimation.levels import Level
+from pymc_subset.estimation.posterior.whitened import fit_whitening
+from pymc_subset.estimation.precision import estimate_probability
+from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
+from pymc_subset.estimation.subset import SubsetSettings, run_subset
+from pymc_subset.estimation.surrogates.metamodel import FEW_INPUTS, DearFunction, Metamodel
+from pymc_subset.estimation.surrogates.population import ENOUGH_EFFECTIVE, Population, PopulationSampler
+from pymc_subset.estimation.variance import Probability, effective_size, with_error
+from pymc_subset.kernels.target import Array
+
+# The evaluations of the surrogate that one measurement may take.
+_MOST_EVALUATIONS = 2_000_000
+# A failure that would have made up this share of a population's pf lies where that hardly went. A measurement is
+# covered if no more than the second share of its failures do.
+_HEAVY, _UNCOVERED = 0.25, 0.05
+# The degrees of freedom of a c.o.v. that rests on the surrogate's own account, beside those of a check.
+_OWN_DOF, _LARGEST_COV = 4, 10.0
+_DIFFERENCE, _KNOTS_A_LEVEL = 1e-3, 3
+
+
+class Substitute:
+    """Holds the surrogate, in standard coordinates: with data, those that whiten the posterior.
+
+    Estimates have the event's own coordinates, and all other points the standard ones.
+    """
+
+    def __init__(
+        self,
+        event: RareEvent,
+        function: DearFunction,
+        settings: SubsetSettings,
+        target_cov: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._target_cov = target_cov
+        self._event, self._function, self._rng, target = event, function, rng, event.target
+        self._start, self._settings = settings.draw_start(settings.draws, rng), settings
+        self._whitening, self.log_ratio, self.gradient = None, None, target.limit_gradient
+        inputs = np.zeros((target.dim, len(function.columns)))
+        inputs[function.columns, np.arange(len(function.columns))] = 1
+        if not target.is_standard_normal:
+            self._whitening = whitening = settings.whitening or fit_whitening(target, self._start.rows)
+            white = whitening.whitened(target)
+            middle = float(np.median(white.log_ratio(whitening.whiten(self._start.rows))))
+            self.log_ratio, self.gradient = lambda rows: white.log_ratio(rows) - middle, white.limit_gradient
+            inputs = linalg.polar(whitening.pull_back(inputs.T).T)[0]
+        self.draws = self._standard(self._start.rows)
+        self.model = Metamodel(function, inputs, self.gradient is not None and inputs.shape[1] > FEW_INPUTS)
+        self._sampler, self._needs_levels = PopulationSampler(self.model, self.log_ratio, rng), False
+
+    def _standard(self, position: Array) -> Array:
+        return position if self._whitening is None else self._whitening.whiten(position)
+
+    def evaluate(self, standard: Array) -> tuple[Array, Array]:
+        """True calls."""
+        return self._function.evaluate(standard if self._whitening is None else self._whitening.colour(standard))
+
+    def draw(self, count: int) -> Population:
+        if not self._needs_levels:
+            population = self._sampler.draw(count)
+            is_even = effective_size(population.of_interest) >= ENOUGH_EFFECTIVE / 4
+            if is_even or self.log_ratio is None or not population.pf:
+                return population
+            self._needs_levels = True
+        # No mixture of normals fits this posterior's tail, so the levels' chains have to reach it.
+        levels = complete(run_subset(self._on_surrogate(), self._settings, self._rng, self._start)).runs[0]
+        position, weight = _strata(levels)
+        position = self._standard(position)
+        return Population(position, np.log(weight), self.model.predict(position))
+
+    def covers(self, measured: Estimate, population: Population) -> bool:
+        """Whether the last population went where the measurement found failures. If not, the next one will."""
+        if self._needs_levels or not len(measured.failure_value):
+            return True
+        failures = self._standard(measured.failure_position)
+        limit = math.log(_HEAVY * len(population.position)) + math.log(population.pf)
+        missed = self._sampler.log_weight(failures) > limit
+        if missed.mean() <= _UNCOVERED:
+            return True
+        self._sampler.pin(failures[missed])
+        return False
+
+    def measure(self, cov: float | None) -> Stages[Estimate]:
+        """The surrogate's own pf; without ``cov``, from one plain run."""
+        event = self._on_surrogate()
+        if cov is None:
+            return (yield from run_subset(event, self._settings, self._rng, self._start))
+        ready = [self._start]
+        settings = replace(
+            self._settings,
+            draw_start=lambda count, rng: ready.pop() if ready else self._settings.draw_start(count, rng),
+        )
+        return (yield from without_best(estimate_probability(event, settings, cov, self._rng)))
+
+    def _on_surrogate(self) -> RareEvent:
+        event, model = self._event, self.model
+
+        def limit_state(position: Array) -> Array:
+            return model.values(self._standard(position)) + event.threshold
+
+        def gradient(position: Array) -> Array:
+            standard = self._standard(position)
+            moved = (standard[:, None] + _DIFFERENCE * model.basis.T).reshape(-1, standard.shape[1])
+            rise = model.values(moved).reshape(len(position), -1) - model.values(standard)[:, None]
+            return rise / _DIFFERENCE @ to_basis.T
+
+        to_basis = model.basis
+        if self._whitening is not None:
+            to_basis = (
+                self._standard(np.eye(event.target.dim)) - self._standard(np.zeros((1, event.target.dim)))
+            ) @ to_basis
+        slope = None if event.target.limit_gradient is None else gradient
+        return free_event(event, limit_state, slope)
+
+    def corrected(
+        self, measured: Estimate, factor: float, cov: float, checks: int, obstacle: Status | None
+    ) -> Estimate:
+        """The measurement times a factor that has this c.o.v., from so many true calls."""
+        if measured.probability.misses:
+            return self.without_failure(measured, obstacle, Status.POOR_FIT)
+        probability = with_error(measured.probability, min(cov, _LARGEST_COV) + 1e-9, checks + _OWN_DOF)
+        probability = replace(probability, value=min(probability.value * factor, 1.0))
+        own = measured_obstacles(measured)
+        if probability.cov <= self._target_cov:
+            own = [each for each in own if each is not Status.SURROGATE_NOT_MEASURED]
+        obstacles = tuple(dict.fromkeys([obstacle, *own] if obstacle else own))
+        return replace(
+            measured, probability=probability, obstacles=obstacles, surrogate=self._report(measured, factor, checks)
+        )
+
+    def without_failure(
+        self, measured: Estimate, obstacle: Status | None, cause: Status = Status.NO_TRUE_FAILURE
+    ) -> Estimate:
+        """What the surrogate says beyond all calls is a guess, and bounds nothing."""
+        return replace(
+            measured,
+            probability=Probability(1.0, 0.0, 1.0, misses=1e-9),
+            obstacles=(cause, obstacle) if obstacle and obstacle is not cause else (cause,),
+            estimator="subset",
+            failure_position=measured.failure_position[:0],
+            failure_value=measured.failure_value[:0],
+            warnings=(),
+            surrogate=self._report(measured, 1.0, 0),
+        )
+
+    def _report(self, measured: Estimate, factor: float, checks: int) -> SurrogateReport:
+        model, threshold, levels = self.model, self._event.threshold, measured.runs[0]
+
+        def curve_error() -> tuple[Array, Array]:
+            position, weight = _strata(levels)
+            position, shares = self._standard(position), np.geomspace(0.5, 0.03, _KNOTS_A_LEVEL)
+            knots = np.unique([np.quantile(level.value, shares, method="lower") for level in levels])
+            errors = [
+                Population(position, np.log(weight), model.predict(position, each - threshold)).doubt for each in knots
+            ]
+            return knots, np.minimum(errors, _LARGEST_COV)
+
+        return SurrogateReport(
+            len(model), checks, factor, lambda rows: model.margins(self._standard(rows)), curve_error
+        )
+
+
+def free_event(
+    event: RareEvent, limit_state: Callable[[Array], Array], gradient: Callable[[Array], Array] | None
+) -> RareEvent:
+    """The event with a limit state that makes no call, and so has a budget of its own. The time limit holds."""
+    budget = Budget(_MOST_EVALUATIONS)
+
+    def counted(position: Array) -> Array:
+        event.budget.require(0)
+        budget.require(len(position))
+        budget.n_evals += len(position)
+        return limit_state(position)
+
+    target = replace(event.target, limit_state=counted, limit_gradient=gradient, is_affine=False)
+    return replace(event, target=target, budget=budget, is_dear=False)
+
+
+def without_best(stages: Stages[Estimate]) -> Stages[Estimate]:
+    """The same stages without their best answers so far, which would lack a surrogate's error."""
+    while True:
+        try:
+            yield next(stages)._replace(best=None)
+        except StopIteration as end:
+            return end.value
+
+
+def measured_obstacles(measured: Estimate) -> list[Status]:
+    """Those of a measurement on a surrogate, whose budget is not the user's."""
+    return [Status.SURROGATE_NOT_MEASURED if each in SHORT_OF_CALLS else each for each in measured.obstacles]
+
+
+def _strata(levels: list[Level]) -> tuple[Array, Array]:
+    """All draws of the levels as rows, each weighted by the levels that could have drawn it."""
+    position = np.vstack([level.position.reshape(level.value.size, -1) for level in levels])
+    value = np.concatenate([level.value.ravel() for level in levels])
+    domains = np.cumprod([1.0, *(level.probability for level in levels[:-1])])
+    density = sum(
+        level.value.size / domain * (value <= level.bound) for level, domain in zip(levels, domains, strict=True)
+    )
+    return position, 1 / np.asarray(density)

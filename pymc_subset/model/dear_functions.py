@@ -1,0 +1,110 @@
+"""A model's limit state and likelihood as the surrogates see them, and what a result may show of their draws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_subset.estimation.estimate import SurrogateReport
+from pymc_subset.estimation.surrogates.emulator import DearLikelihood
+from pymc_subset.estimation.surrogates.metamodel import DearFunction
+from pymc_subset.graphs import Batched, simplify
+from pymc_subset.graphs.shapes import substitute
+from pymc_subset.kernels.target import Array
+from pymc_subset.model.evaluator import Evaluator
+from pymc_subset.model.space import Space
+from pymc_subset.model.variables import ModelReadout
+from pymc_subset.simulators import Solver, solver_outputs, solvers_in, wrap_black_boxes
+
+
+def columns_in(space: Space, graphs: Sequence[Variable]) -> Array:
+    """The coordinates of the variables that these graphs over the blocks use."""
+    return space.indices(frozenset(rv for graph in graphs for rv in space.variables_in(graph)))
+
+
+def dear_function(evaluator: Evaluator, threshold: float) -> DearFunction:
+    functions, space = evaluator.functions, evaluator.space
+    is_system = functions.limit.system is not None
+
+    def evaluate(position: Array) -> tuple[Array, Array]:
+        margins = evaluator.margins(position)
+        value = evaluator.combined(margins, position) - threshold
+        return value, margins / evaluator.data[functions.scales] if is_system else value[:, None]
+
+    def combine(margins: Array) -> Array:
+        return evaluator.bound(functions.combine)(margins)[0] if is_system and len(margins) else margins[:, 0]
+
+    columns = columns_in(space, space.express([functions.limit.margins]))
+    return DearFunction(evaluate, combine, columns, _workers(functions.limit_solvers))
+
+
+class CutLikelihood:
+    """The log-likelihood in two parts: up to the solvers' outputs, and from there on."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        (self._whole,) = wrap_black_boxes([space.log_likelihood()])
+        self._outputs = solver_outputs([self._whole])
+        self.columns = columns_in(space, self._outputs)
+        self._shapes: list[tuple[int, ...]] = []
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the second part is free of solvers. One inside a scan cannot be cut out."""
+        return not solvers_in(substitute([self._whole], {each: each.type() for each in self._outputs}))
+
+    @cached_property
+    def _rest(self) -> Batched:
+        """It is built after the first call, which alone may tell the outputs' shapes."""
+        blanks = [pt.tensor(dtype="float64", shape=shape) for shape in self._shapes]
+        rest = substitute([self._whole], dict(zip(self._outputs, blanks, strict=True)))
+        return Batched([*self._space.blocks, *blanks], simplify(rest))
+
+    def bind(self, evaluator: Evaluator) -> DearLikelihood:
+        first = Batched(self._space.blocks, simplify(self._outputs))
+
+        def outputs(position: Array) -> Array:
+            parts = evaluator.call(first, position)
+            self._shapes = self._shapes or [part.shape[1:] for part in parts]
+            flat = np.hstack([part.reshape(len(position), -1) for part in parts])
+            if (failed := np.isnan(flat).any(axis=1)).any():
+                evaluator.meet_invalid_likelihood(position[failed])
+            return flat
+
+        def given(position: Array, flat: Array) -> Array:
+            if not len(position):
+                return np.empty(0)
+            evaluator.count_density(position)
+            parts = np.split(flat, np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])[:-1], axis=1)
+            parts = [part.reshape(len(flat), *shape) for part, shape in zip(parts, self._shapes, strict=True)]
+            (value,) = evaluator.bound(self._rest)(*self._space.split(position), *parts)
+            return np.where(value < np.inf, value, -np.inf)
+
+        return DearLikelihood(outputs, given, self.columns, _workers(evaluator.functions.density_solvers))
+
+
+class SurrogateReadout(ModelReadout):
+    """No solver was called at a surrogate's draws, so the Deterministics that need one are left out."""
+
+    def __init__(self, evaluator: Evaluator, report: SurrogateReport) -> None:
+        super().__init__(evaluator)
+        self._report = report
+
+    @cached_property
+    def _unknown(self) -> set[str]:
+        deterministics = self._functions.structure.deterministics
+        return {each.name for each in deterministics if solvers_in(wrap_black_boxes([each]))}
+
+    def variables(self, position: Array) -> dict[str, Array]:
+        return {name: rows for name, rows in super().variables(position).items() if name not in self._unknown}
+
+    def margins(self, position: Array) -> Array:
+        return super().margins(position) if self._report.margins is None else self._report.margins(position)
+
+
+def _workers(solvers: Sequence[Solver]) -> int:
+    return max((solver.n_workers for solver in solvers), default=1)
