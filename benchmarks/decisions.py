@@ -30,9 +30,9 @@ DERIVATIVES = [
 ]
 # Whether each is cumulative, and its share of --runs.
 CURVES = [
-    (problems.degrading_member, True, 0.2),
-    (problems.degrading_member, False, 0.1),
-    (problems.two_sided_fragility, False, 0.1),
+    (problems.degrading_member, True, 0.1),
+    (problems.degrading_member, False, 0.05),
+    (problems.two_sided_fragility, False, 0.05),
     (problems.measured_member, True, 0.05),
 ]
 
@@ -77,7 +77,8 @@ def design(runs, only):
     with pm.Model():
         g, _ = problems.short_column()
         found = [pms.design(g, "b", bounds=(5, 15), beta=2.5, random_seed=seed, **QUIET) for seed in range(runs)]
-    value, ratio = np.array([[each.value, calls(each) / calls(each.result)] for each in found]).T
+    value, ratio = np.array([[each.value, calls(each)] for each in found]).T
+    ratio /= np.median([calls(each.result) for each in found])
     beta = stats.norm.isf([problems.short_column_pf(b, 25.0) for b in value])
     covers = [each.interval()[0] <= exact <= each.interval()[1] for each in found]
     shares = (f"{np.mean(each):.0%}" for each in (abs(value / exact - 1) <= 0.005, abs(beta - 2.5) <= 0.03, covers))

@@ -34,4 +34,4 @@ if __name__ == "__main__":
     with pm.Model():
         result = pms.failure_probability(build(), random_seed=1)
     print(result)
-    print(result.sensitivity()[["first_order", "shift_sd", "failure_mean"]].round(4))
+    print(result.sensitivity()[["importance", "shift_sd", "failure_mean"]].round(3))

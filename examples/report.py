@@ -11,7 +11,7 @@ with pm.Model():
     result = pms.failure_probability(capacity - load, random_seed=1, progressbar=False)
 
 print(result)
-print(result.sensitivity()[["first_order", "shift_sd", "failure_mean"]].round(4))
+print(result.sensitivity()[["importance", "shift_sd", "failure_mean"]].round(3))
 
 figure, (curve, draws) = plt.subplots(1, 2, figsize=(10, 3.9), layout="constrained")
 pms.plot_exceedance(result, ax=curve).set(xlabel="margin: capacity less load (kN)", ylabel="P(margin ≤ value)")

@@ -15,6 +15,7 @@ from pymc_subset.estimation.budget import OutOfBudget, OutOfTime
 from pymc_subset.estimation.estimate import Estimate, complete
 from pymc_subset.estimation.importance.verdict import excess
 from pymc_subset.estimation.progress import ProgressBar
+from pymc_subset.estimation.shared.joint_sample import JointEstimate
 from pymc_subset.estimation.variance import Probability
 from pymc_subset.kernels.settings import check_choice
 from pymc_subset.model.event_array import EventArray, read_events
@@ -75,34 +76,34 @@ class _Curve:
         self._notes: dict[str, list[int]] = {}
 
     def measure(self) -> None:
-        shared = self._measure_jointly()
+        shared, is_whole = self._measure_jointly()
         for index, probability in shared.items():
             self.probabilities[index] = probability
         left = [index for index in range(self.array.size) if index not in shared]
-        if shared and self._confirms(shared, 1 / (len(left) + 1)):
+        if shared and is_whole and self._confirms(shared, 1 / (len(left) + 1)):
             self.converged[list(shared)] = True
         elif shared:
             left = [index for index in range(self.array.size) if not self.converged[index]]
         self._run_each(left)
 
-    def _measure_jointly(self) -> dict[int, Probability]:
+    def _measure_jointly(self) -> JointEstimate:
         series, array = self.series, self.array
         simulation = SubsetSimulation(array.tensor.any(), **series.setup)
         if not can_share(simulation._reliability, array.size):
-            return {}
+            return JointEstimate({})
         run = Run(simulation._reliability, simulation._options, series.next_options(_JOINT_SHARE))
         try:
             with run.session.active(), ProgressBar(bool(series.options.progressbar), run.budget) as bar:
                 prepared = run.prepare(bar)
                 stages = measure_jointly(prepared, array, series.target_cov, run.rng)
                 found = complete(stages, lambda progress: bar.show(progress.text, progress.done))
-                bar.show(f"{len(found)} events on shared draws", 1.0)
+                bar.show(f"{len(found.probabilities)} events on shared draws", 1.0)
         except (OutOfBudget, OutOfTime):
-            return {}
+            return JointEstimate({})
         finally:
             series.count(run.budget.n_evals, run.budget.n_grad_evals)
-        for text in prepared.evaluator.warnings() if found else ():
-            self._notes[text] = list(found)
+        for text in prepared.evaluator.warnings() if found.probabilities else ():
+            self._notes[text] = list(found.probabilities)
         return found
 
     def _confirms(self, shared: dict[int, Probability], share: float) -> bool:

@@ -61,7 +61,7 @@ class Sample:
     pf: float
     runs: Sequence[Sequence[Level]] = ()
     inflation: float = 1.0
-    """The variance of pf over what independent importance draws would give."""
+    """The factor on a variance for importance draws that are not independent."""
 
     def variance(self, parts: Array) -> Array:
         """Of the column sums of ``parts``, which has a row for each draw, and sums to zero."""
@@ -95,9 +95,10 @@ def sample_of(estimate: Estimate) -> Sample:
     if weighted is not None and estimate.estimator == "importance":
         failed = weighted.value <= estimate.threshold
         weight = weighted.weight / weighted.weight[failed].sum()
-        # The error of pf also holds that of the evidence, or of the chains whose draws the rows repeat.
+        # Rows that repeat the draws of chains share their error, and it is taken to grow as that of pf has.
+        repeats = not np.diff(np.sort(weighted.position[failed], axis=0), axis=0).all()
         own = max(float(np.square(weight[failed]).sum()) - 1 / len(weight), 1e-12) * len(weight) / estimate.count
-        inflation = max(estimate.probability.cov**2 / own, 1.0)
+        inflation = max(estimate.probability.cov**2 / own, 1.0) if repeats else 1.0
         return Sample(weighted.position, weighted.value, weight, failed, pf, inflation=inflation)
     runs, weights = _runs_with_positions(estimate), []
     for run in runs:

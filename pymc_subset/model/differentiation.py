@@ -14,6 +14,7 @@ from pymc_subset.analysis import derivatives
 from pymc_subset.analysis.jumps import has_jump
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.estimation.subset import fits_in_memory
 from pymc_subset.estimation.weighted_points import resample
 from pymc_subset.graphs import Data
 from pymc_subset.kernels.target import Array
@@ -32,6 +33,8 @@ _LEAST_DRAWS, _USELESS_DRAWS = 500, 20
 _SIDESTEP, _DIRECTIONS = 0.02, 2
 # Relative steps. A solver's answers may have few digits, and rounding adds only noise to a mean of differences.
 _STEP, _SOLVER_STEP = 1e-6, 1e-3
+# About this many arrays with a number for each draw and element are held at once.
+_COPIES = 5
 # The most draws at which the density is differentiated overall.
 _MOST_SCORED = 20_000
 # The failures at which a limit state with a branch is tried for jumps, and the draws at which a density is.
@@ -81,6 +84,11 @@ class _Differentiation:
         if probability.misses or not len(self.estimate.failure_value):
             return {}
         sample = derivatives.sample_of(self.estimate)
+        if not fits_in_memory(_COPIES * 8.0 * len(sample.value) * self.size):
+            self.warnings.append(
+                f"Derivatives by {self.size:,} values need more memory than is free. Name fewer in wrt."
+            )
+            return {}
         terms, (overall, variance) = np.zeros((len(sample.value), self.size)), np.zeros((2, self.size))
         if moving := self.functions.in_limit_state(self.parameters):
             terms[:, self._columns(moving)] = self._boundary_terms(sample, moving)

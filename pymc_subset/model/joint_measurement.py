@@ -9,10 +9,10 @@ import numpy as np
 from pymc_subset.estimation.estimate import Stages, as_part
 from pymc_subset.estimation.posterior.whitened import WhitenedSpace, whitened_space
 from pymc_subset.estimation.shared.components import Components
-from pymc_subset.estimation.shared.joint_sample import Events, measure_together
+from pymc_subset.estimation.shared.joint_sample import Events, JointEstimate, measure_together
 from pymc_subset.estimation.spaces import StandardSpace
 from pymc_subset.estimation.subset import run_subset
-from pymc_subset.estimation.variance import Probability, with_error
+from pymc_subset.estimation.variance import with_error
 from pymc_subset.events import without_ties
 from pymc_subset.events.arrays import ElementLogic
 from pymc_subset.kernels.target import Array
@@ -38,7 +38,7 @@ def can_share(reliability: ReliabilityModel, events: int) -> bool:
 
 def measure_jointly(
     prepared: PreparedRun, array: EventArray, target_cov: float, rng: np.random.Generator
-) -> Stages[dict[int, Probability]]:
+) -> Stages[JointEstimate]:
     """``prepared`` is for the union of the events. Those that are left out of the answer need runs of their own."""
     evaluator, event, settings = prepared.evaluator, prepared.event(0.0), prepared.settings
     functions, dim = evaluator.functions, event.target.dim
@@ -46,22 +46,25 @@ def measure_jointly(
     logic = ElementLogic(array.tensor, functions.limit.system, array.cumulative)
     calls_a_point = dim + 1 if functions.component_gradient is None else 2
     if logic.members.shape[1] * _SEARCH_POINTS * calls_a_point > array.size * _OWN_RUN / 2:
-        return {}
+        return JointEstimate({})
     space = StandardSpace(event)
     if not event.target.is_standard_normal:
         if len(event.modes) > 1 or functions.density_solvers or settings.has_dear_density:
-            return {}
+            return JointEstimate({})
         start = settings.first_start(event, rng)
         first = yield from as_part(run_subset(event, replace(settings, most_moves=1), rng, start), 0.0, 0.1)
         if start.warnings or first.probability.misses:
-            return {}
+            return JointEstimate({})
         space = whitened_space(event, start.rows, first, settings, target_cov, True, rng)
         if not space.is_normalised:
-            return {}
+            return JointEstimate({})
     events = Events(_components(evaluator, space), logic.failed, logic.members, logic.is_series)
-    found = yield from measure_together(events, space.sample_cov(target_cov), not functions.has_density, rng)
+    found = yield from measure_together(
+        events, space.sample_cov(target_cov), not functions.has_density, event.budget, rng
+    )
     if isinstance(space, WhitenedSpace):
-        return {index: with_error(each, space.own_cov, np.inf) for index, each in found.items()}
+        with_evidence = {at: with_error(each, space.own_cov, np.inf) for at, each in found.probabilities.items()}
+        return found._replace(probabilities=with_evidence)
     return found
 
 

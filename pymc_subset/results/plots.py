@@ -22,9 +22,15 @@ if TYPE_CHECKING:
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 _BLUE, _RED, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "0.45"
 _COLOURS = (_BLUE, _GREEN, "#e69f00", "#cc79a7", "#56b4e9", _GREY)
-_CURVE_POINTS = 400
-_MOST_DOTS = 1000
+# A heavy tail would squeeze all the rest into a corner. So the curve ends at this probability; beyond failure it is cut
+# short if pf is under the second figure; and an axis whose top is the third times its median is logarithmic.
+_HIGHEST_SHOWN, _RARE, _HEAVY_TAIL = 0.99, 0.1, 30
+# More points, dots or legend entries than these could not be told apart.
+_CURVE_POINTS, _MOST_DOTS, _NAMED_LEVELS = 400, 1000, 8
+# Room is left for this many bars, so that one or two do not become blocks.
 _FEWEST_BARS = 4
+# The axis of beta ends this far short of pf = 1, where beta is infinite.
+_LEAST_SAFE = 1e-3
 _SHORT_TICKS: dict[str, Any] = {"scilimits": (-3, 4), "useMathText": True}
 
 
@@ -40,13 +46,11 @@ def plot_exceedance(result: SubsetResult, *, prob: float = 0.95, ax: Axes | None
     """
     curve, prob = _checked(result)._curve, checked_confidence(prob)
     ax = _axes(ax, (6.4, 4.2))
-    # The last per cent is left out: a heavy tail there would squeeze all the rest into a corner.
-    top = max(float(curve.quantile(np.array(max(0.99, curve.floor)))), result.threshold)
+    top = max(float(curve.quantile(np.array(max(_HIGHEST_SHOWN, curve.floor)))), result.threshold)
     knots = curve.quantile(np.geomspace(curve.floor, 1, _CURVE_POINTS))
     values = np.unique(np.concatenate([knots, curve.value[:2], [top, result.threshold]]))
     values = values[np.isfinite(values) & curve.covers(values) & (values <= top)]
-    if 0 < result.pf < 0.1:
-        # So is a heavy tail beyond failure.
+    if 0 < result.pf < _RARE:
         values = values[(result.threshold - values <= top - result.threshold) | (curve.at(values) >= result.pf / 2)]
     band = curve.interval(values, prob)
     ax.fill_between(values, *band, step="post", color=_BLUE, alpha=0.2, linewidth=0, label=f"{100 * prob:g}% band")
@@ -96,7 +100,7 @@ def plot_levels(result: SubsetResult, var_names: str | Sequence[str] | None = No
 
     count = len(result.levels)
     colours = mpl.colormaps["viridis_r"](np.linspace(0.12, 0.95, count))
-    named = np.linspace(0, count - 1, min(count, 8)).round()
+    named = np.linspace(0, count - 1, min(count, _NAMED_LEVELS)).round()
     for level in range(count):
         label = f"level {level}" if level in named else None
         ax.scatter(*dots(f"levels/{level}"), s=7, color=colours[level], alpha=0.6, linewidths=0, label=label)
@@ -109,8 +113,7 @@ def plot_levels(result: SubsetResult, var_names: str | Sequence[str] | None = No
     ax.ticklabel_format(**_SHORT_TICKS)
     shown = np.concatenate([np.asarray(each.get_offsets()) for each in ax.collections[-count - (result.pf > 0) :]])
     for set_scale, values in zip((ax.set_xscale, ax.set_yscale), shown.T, strict=True):
-        # A heavy tail would press all the levels against the axis.
-        if values.min() > 0 and values.max() > 30 * np.median(values):
+        if values.min() > 0 and values.max() > _HEAVY_TAIL * np.median(values):
             set_scale("log")
     ax.legend(loc="best", markerscale=2, fontsize="small")
     _flag(ax, result)
@@ -286,7 +289,7 @@ def _draw_failure_curve(ax: Axes, line: xr.Dataset, dim: str, label: str) -> Non
 
 
 def _index_of(pf: Any) -> Array:
-    return -special.ndtri(np.clip(pf, 1e-300, 1 - 1e-3))
+    return -special.ndtri(np.clip(pf, 1e-300, 1 - _LEAST_SAFE))
 
 
 def _checked(result: SubsetResult) -> SubsetResult:

@@ -28,6 +28,9 @@ from pymc_subset.results.live import LiveRecord, empty_record
 from pymc_subset.results.readout import Readout
 from pymc_subset.results.record import Facts, Record, Table, store
 
+# A design point is mostly noise if its squared error is over this share of its squared length.
+_MOSTLY_NOISE = 0.5
+
 
 class SubsetResult:
     """A failure probability, its error, and the draws that it came from.
@@ -276,7 +279,7 @@ class SubsetResult:
         """
         point = to_dataset(self._of_failures("design_point", "design point"), self._record.layout, ())
         fit = self._record.table("design_fit")
-        if fit["noise"][0] > 0.5:
+        if fit["noise"][0] > _MOSTLY_NOISE:
             warnings.warn(
                 "The design point is largely noise: there are too few draws for this many inputs and this limit "
                 "state. Use more draws, or set target_cov.",

@@ -9,6 +9,7 @@ import zlib
 from pathlib import Path
 
 import h5py
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -188,6 +189,29 @@ def test_a_truncated_file_is_refused(tmp_path, kept):
     (tmp_path / "cut.nc").write_bytes(data[: int(kept * len(data))])
     with pytest.raises(ValueError, match="damaged or incomplete"):
         pms.load(tmp_path / "cut.nc")
+
+
+def test_a_file_of_the_first_release_lacks_only_what_came_later():
+    result = pms.load(FIXTURE)
+    assert "importance" not in result.sensitivity()
+    plt.switch_backend("agg")
+    assert "Sobol" in pms.plot_sensitivity(result).get_xlabel()
+    for plot in (pms.plot_exceedance, pms.plot_levels, pms.plot_diagnostics):
+        plot(result)
+    plt.close("all")
+    with pytest.raises(ValueError, match="saved before there was 'importance'"):
+        pms.plot_sensitivity(result, kind="importance")
+    with pytest.raises(ValueError, match="no derivatives"):
+        result.derivatives()
+
+
+def test_a_file_with_derivatives_and_importance_opens():
+    """It holds a plain run of 2 - 0.6 x[0] - 0.8 x[1], in which the 2 is the pm.Data `limit`."""
+    result = pms.load(FIXTURE.with_name("result_v1_derivatives.nc"))
+    found, error, _ = result.derivatives().loc["limit"]
+    assert abs(found + 2.373) < 4 * error
+    table = result.sensitivity()
+    assert (abs(table["importance"] - [0.36, 0.64]) < 4 * table["importance_se"]).all()
 
 
 def test_a_changed_number_is_noticed(tmp_path):

@@ -115,3 +115,11 @@ def test_no_failure_one_level_and_certain_failure_can_be_drawn(threshold, flag):
 def test_bad_arguments_are_refused(result, draw, error, words):
     with pytest.raises(error, match=words):
         draw(result)
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_a_run_without_draws_has_no_plot(plot):
+    with pm.Model(), pytest.warns(UserWarning, match="max_seconds"):
+        result = pms.SubsetSimulation(3 - pm.Normal("x")).run(max_seconds=1e-9, **QUIET)
+    with pytest.raises(ValueError, match="stopped before it had any draws"):
+        plot(result)

@@ -9,10 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from pymc_subset.estimation.budget import Budget, OutOfBudget, OutOfTime
 from pymc_subset.estimation.estimate import Progress, Stages
 from pymc_subset.estimation.importance.pareto import is_heavy_tailed
 from pymc_subset.estimation.proposals.blend import Density, HalfSpaces, Wide
@@ -56,16 +58,23 @@ class Events:
     is_series: Array
 
 
+class JointEstimate(NamedTuple):
+    """The probabilities of some of the events. Unless it ``is_whole``, the budget ran out and they are rough."""
+
+    probabilities: dict[int, Probability]
+    is_whole: bool = True
+
+
 def measure_together(
-    events: Events, cov: float, is_normal: bool, rng: np.random.Generator
-) -> Stages[dict[int, Probability]]:
-    """The probabilities of those events that reach ``cov`` with weights that can be trusted."""
+    events: Events, cov: float, is_normal: bool, budget: Budget, rng: np.random.Generator
+) -> Stages[JointEstimate]:
+    """Events that do not reach ``cov`` with weights that can be trusted are left out."""
     yield Progress(0.0, "finding the design points")
     tangents = find_tangents(events.components, events.members.shape[1], rng)
     wanted = ~(events.members & tangents.unsettled).any(axis=1)
     densities, least = _half_spaces(tangents, events.members[wanted])
     if not 0 < len(densities) <= _MOST_HALF_SPACES:
-        return {}
+        return JointEstimate({})
     dim = events.components.dim
     beta = -float(special.ndtri(min(least, 0.5)))
     densities += [Wide(1.0), Wide(math.sqrt(1 + beta**2 / max(dim, 2)))]
@@ -83,17 +92,23 @@ def measure_together(
     for _ in range(_ROUNDS):
         shares, needed, wanted = _balanced(guide, wanted & guide.failed.any(axis=0), cov)
         if not wanted.any():
-            return {}
+            return JointEstimate({})
         yield Progress(0.3 + 0.7 * min(sample.count / max(needed, 1), 1), "measuring")
         # The shares' fit to these very draws flatters them, and a few draws say little of how many are needed.
         needed = np.clip(needed * _SURPLUS, _LEAST_GROWTH * sample.count, _MOST_GROWTH * guide.count)
-        needed = max(needed, _LEAST_DRAWS)
+        needed = max(needed, _LEAST_DRAWS, sample.count + len(densities))
         lacking = np.maximum(shares * needed - sample.counts, 0)
-        sample.extend(np.ceil(lacking * (needed - sample.count) / lacking.sum()).astype(int))
+        more = min(needed - sample.count, budget.left() - len(densities))
+        try:
+            if more < len(densities):
+                raise OutOfBudget
+            sample.extend(np.ceil(lacking * more / lacking.sum()).astype(int))
+        except (OutOfBudget, OutOfTime):
+            return JointEstimate(guide.probabilities(wanted), is_whole=False)
         guide, wanted = sample, wanted & sample.failed.any(axis=0)
         if len(good := sample.trusted(wanted, cov)) == wanted.sum():
             break
-    return good
+    return JointEstimate(good)
 
 
 def _half_spaces(tangents: Tangents, members: Array) -> tuple[list[Density], float]:
@@ -124,21 +139,21 @@ class _JointSample:
         return np.asarray(1 / (self.ratios @ self.counts))
 
     def extend(self, counts: Array, keep: bool = False) -> None:
-        """``keep`` also keeps the positions."""
+        """Add all of these draws, or none if the budget runs out. ``keep`` also keeps their positions."""
         components, rng = self.events.components, self.rng
-        self.counts = self.counts + counts
-        sources = np.repeat(np.arange(len(counts)), counts)
+        total, sources = self.counts + counts, np.repeat(np.arange(len(counts)), counts)
+        kept = [(self.failed, self.ratios, self.source, self.position)]
         for batch in np.array_split(sources, math.ceil(len(sources) * components.dim / _BATCH_NUMBERS)):
             parts = zip(self.densities, np.bincount(batch, minlength=len(counts)), strict=True)
             position = np.vstack(
                 [each.transform(rng.standard_normal((count, components.dim)), rng) for each, count in parts if count]
             )
             ratios = self._ratios(position)
-            weighty = ratios @ self.counts * _WEIGHTLESS * self.least < self.count
-            self.failed = np.vstack([self.failed, self.events.failed(components.margins(position[weighty], False))])
-            self.ratios, self.source = np.vstack([self.ratios, ratios[weighty]]), np.r_[self.source, batch[weighty]]
-            if keep:
-                self.position = np.vstack([self.position, position[weighty]])
+            rows = ratios @ total * _WEIGHTLESS * self.least < total.sum()
+            failed = self.events.failed(components.margins(position[rows], False))
+            kept.append((failed, ratios[rows], batch[rows], position[rows & keep]))
+        self.failed, self.ratios, self.source, self.position = map(np.concatenate, zip(*kept, strict=True))
+        self.counts = total
 
     def with_fit(self, events: Array) -> _JointSample:
         """A new pilot, with one more density: a mixture fitted to these events' failures, each event counting alike."""
