@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages, as_part, complete
-from pymc_subset.estimation.status import Status
+from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
 from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.estimation.surrogates.correction import Correction, calls_needed
 from pymc_subset.estimation.surrogates.experimental_design import (
@@ -47,7 +47,7 @@ _CALLS_WITHOUT_FAILURE = 150
 _LEARNING_POPULATION, _CHECKING_POPULATION = 1500, 5000
 # In many inputs: the gradients that make the first basis, and those that look for further directions.
 _FIRST_GRADIENTS, _LATER_GRADIENTS = 12, 12
-_MOST_MEASUREMENTS, _MOST_SURPRISES = 3, 24
+_MOST_MEASUREMENTS, _MOST_SURPRISES, _ASKED_A_CALL = 3, 24, 10
 
 
 def most_calls(budget: Budget) -> float:
@@ -80,10 +80,10 @@ class ActiveLearning:
         self._substitute = substitute = Substitute(event, function, settings, target_cov, rng)
         self._model: Metamodel = substitute.model
         self._design = ExperimentalDesign(self._model, substitute.log_ratio, rng)
+        self._unpaid = self._asked = 0
         self._limit = most_calls(self._budget) - kept
         self._reserve = min(max(round(_RESERVED_SHARE * self._left()), _LEAST_RESERVE), _MOST_POINTS // 4)
         self._has_seen_failure = self._has_probed = False
-        self._unpaid = 0
 
     def run(self) -> Stages[Estimate]:
         if not len(self._model):
@@ -100,7 +100,8 @@ class ActiveLearning:
                 obstacle = obstacle or Status.POOR_FIT
                 break
         if not self._has_seen_failure:
-            return self._substitute.without_failure(measured, obstacle)
+            return self._substitute.without_failure(measured, obstacle if obstacle in SHORT_OF_CALLS else None)
+        measured = self._substitute.reconciled(measured, population)
         if correction is None:
             return self._substitute.corrected(measured, 1.0, population.doubt, 0, obstacle)
         return self._substitute.corrected(measured, correction.factor, correction.cov, len(correction), obstacle)
@@ -121,7 +122,7 @@ class ActiveLearning:
         while True:
             population = yield from self._learn()
             if not (population.pf and self._left()):
-                return population, None, None if self._left() > self._reserve else Status.MAX_EVALS
+                return population, None, Status.POOR_FIT if self._spare() else Status.MAX_EVALS
             correction, calls = Correction(), []
             is_last = self._left() <= self._reserve or self._is_learnt(population)
             while not len(correction) or (correction.cov > allowed and self._left()):
@@ -146,11 +147,8 @@ class ActiveLearning:
                 calls.insert(0, surprises)
             elif not self._left():
                 fits = correction.overconfidence < 2 and correction.cov < 4 * self._target_cov
-                return (
-                    population,
-                    correction,
-                    Status.MAX_EVALS if fits and self._budget.max_evals < math.inf else Status.POOR_FIT,
-                )
+                is_short = fits and self._budget.max_evals < math.inf
+                return population, correction, Status.MAX_EVALS if is_short else Status.POOR_FIT
             room = max(_MOST_POINTS - len(model), _LEAST_CHECK)
             for position, value, margins in calls:
                 model.add(position[:room], value[:room], margins[:room])
@@ -240,11 +238,13 @@ class ActiveLearning:
         if not len(position := position[: self._left()]):
             return position, np.empty(0), np.empty(0)
         value, margins = self._substitute.evaluate(position)
+        self._asked += len(position)
         self._has_seen_failure |= bool((value <= 0).any())
         return position, value, margins
 
     def _left(self) -> int:
-        return int(max(self._limit - self._budget.spent(), 0))
+        """A solver that has seen the same inputs before costs nothing, which must not keep a run going for ever."""
+        return int(max(min(self._limit - self._budget.spent(), _ASKED_A_CALL * self._limit - self._asked), 0))
 
     def _spare(self) -> int:
         return max(self._left() - self._reserve, 0)

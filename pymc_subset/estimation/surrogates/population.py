@@ -15,7 +15,7 @@ from scipy import special
 from scipy.spatial import distance
 
 from pymc_subset.estimation.surrogates.metamodel import Metamodel, Prediction
-from pymc_subset.estimation.variance import effective_size
+from pymc_subset.estimation.variance import Probability, effective_size
 from pymc_subset.estimation.weighted_points import log_sum_exp, resample
 from pymc_subset.kernels.noise import standard_normal
 from pymc_subset.kernels.target import Array
@@ -52,6 +52,11 @@ class Population:
     @cached_property
     def pf(self) -> float:
         return float(self.weight[self.fails].sum())
+
+    def probability(self) -> Probability:
+        """Without data, and if some points fail: the surrogate's pf, with its error."""
+        size = effective_size(self.weight * self.fails)
+        return Probability(self.pf, math.sqrt(max(1 / size - 1 / len(self.weight), 1e-12)), size)
 
     @cached_property
     def in_doubt(self) -> Array:

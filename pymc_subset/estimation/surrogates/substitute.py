@@ -11,6 +11,7 @@ from scipy import linalg
 
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import Estimate, RareEvent, Stages, SurrogateReport, complete
+from pymc_subset.estimation.importance.verdict import excess
 from pymc_subset.estimation.levels import Level
 from pymc_subset.estimation.posterior.whitened import fit_whitening
 from pymc_subset.estimation.precision import estimate_probability
@@ -28,6 +29,8 @@ _MOST_EVALUATIONS = 2_000_000
 _HEAVY, _UNCOVERED = 0.25, 0.05
 # The degrees of freedom of a c.o.v. that rests on the surrogate's own account, beside those of a check.
 _OWN_DOF, _LARGEST_COV = 4, 10.0
+# A population of this size measures pf by itself. With data its weights may be off by this factor.
+_RECOUNT, _ROUGHNESS_WITH_DATA = 20_000, 5
 _DIFFERENCE, _KNOTS_A_LEVEL = 1e-3, 3
 
 
@@ -92,6 +95,24 @@ class Substitute:
             return True
         self._sampler.pin(failures[missed])
         return False
+
+    def reconciled(self, measured: Estimate, population: Population) -> Estimate:
+        """The search on the surrogate can miss a small region that true calls found, and that populations follow."""
+        found = 0.0 if measured.probability.misses else measured.probability.value
+        if self.log_ratio is not None:
+            is_missed = found and population.pf > _ROUGHNESS_WITH_DATA * found
+            return measured.stopped_by(Status.MISSED_REGION) if is_missed else measured
+        if not (found and population.pf) or excess(population.probability(), measured.probability) <= 1:
+            return measured
+        recounted = self._sampler.draw(_RECOUNT).probability()
+        if excess(recounted, measured.probability) <= 1:
+            return measured
+        text = (
+            f"The draws miss failures that true calls found, about {1 - found / recounted.value:.0%} of them all. pf "
+            "includes these, but the levels, the failure draws and the sensitivities do not."
+        )
+        measured = replace(measured, probability=recounted, warnings=(*measured.warnings, text))
+        return measured if recounted.cov <= self._target_cov / 2 else measured.stopped_by(Status.MISSED_REGION)
 
     def measure(self, cov: float | None) -> Stages[Estimate]:
         """The surrogate's own pf; without ``cov``, from one plain run."""
