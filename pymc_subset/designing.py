@@ -22,6 +22,8 @@ from pymc_subset.simulation import SubsetSimulation
 
 # Rough runs only bracket the value. They have this share of the draws, and this many levels beyond the target's.
 _ROUGH_DRAWS, _SPARE_LEVELS = 0.25, 2
+# On a surrogate they have this c.o.v. instead.
+_ROUGH_COV = 0.3
 # They keep at least this many chains.
 _LEAST_CHAINS = 10
 # They end within this of the target beta, which is about their own error, or after this many.
@@ -34,6 +36,8 @@ _MARGIN = 0.9
 _MOST_PRECISE = 8
 # The shares of the calls that are left which a rough run and a precise one may take.
 _ROUGH_SHARE, _PRECISE_SHARE = 1 / 12, 0.4
+# A search by sampling takes the calls of about this many answers.
+_ANSWERS = 3
 # The last run contradicts the others beyond this many standard errors, as chance does once in a thousand times.
 _CONTRADICTS = 3.3
 
@@ -137,7 +141,8 @@ class _Search:
                 f"design varies one number, and {data.name!r} has shape {data.get_value().shape}. Multiply it by a "
                 "scalar pm.Data and design that, or give result.derivatives() to an optimiser."
             )
-        self.is_smooth = not discrete_children(simulation._reliability, data)
+        self.learns = series.settle_method(simulation, _ANSWERS)
+        self.has_derivative = not (self.learns or discrete_children(simulation._reliability, data))
         self.trials: list[Trial] = []
         self.results: list[tuple[float, SubsetResult]] = []
 
@@ -153,6 +158,11 @@ class _Search:
         """A value near the target, by rough runs; or the nearer bound, if they all lie on one side of it."""
         for value in (self.low, self.high):
             self._rough(value)
+        if all(trial.gap > 0 and math.isinf(trial.error) for trial in self.trials):
+            # Neither came near failure, so it takes precise runs to tell which is the nearer.
+            self.trials.clear()
+            for value in (self.low, self.high):
+                self._precise(value, self.series.target_cov, None, _PRECISE_SHARE)
         if roots.bracket(self.trials) is None:
             self._rough(roots.middle(self.low, self.high))
         while (ends := roots.bracket(self.trials)) is not None and len(self.trials) < _MOST_ROUGH:
@@ -174,7 +184,7 @@ class _Search:
                 # What the runs so far lack. The first is no finer than usual, as it may be far off.
                 lacking = 1 / math.sqrt(wanted**-2 - found.error**-2) * hazard(self.beta) if found else cov
                 has_slope = any(trial.has_slope and abs(trial.gap) < _NEAR for trial in self.trials)
-                wrt = [self.data] if self.is_smooth and not has_slope else None
+                wrt = [self.data] if self.has_derivative and not has_slope else None
                 trial, result = self._precise(value, min(_MARGIN * lacking, cov) if found else cov, wrt, _PRECISE_SHARE)
             if value in (self.low, self.high) and trial.is_clear and roots.bracket(self._trusted()) is None:
                 return self._conclude(value, result, self._out_of_reach(trial, result))
@@ -198,6 +208,8 @@ class _Search:
         return roots.between(*ends)
 
     def _rough(self, value: float) -> Trial:
+        if self.learns:
+            return self._record(value, self._run(value, _ROUGH_SHARE, {"target_cov": _ROUGH_COV}), is_precise=False)
         setup = self.simulation._options
         levels = math.ceil(special.log_ndtr(-self.beta) / math.log(setup.p0)) + _SPARE_LEVELS
         draws = min(max(int(_ROUGH_DRAWS * setup.draws), math.ceil(_LEAST_CHAINS / setup.p0)), setup.draws)
@@ -211,7 +223,8 @@ class _Search:
         return self._record(value, result, is_precise=False)
 
     def _precise(self, value: float, cov: float, wrt: Any, share: float) -> tuple[Trial, SubsetResult]:
-        result = self._run(value, share, {"target_cov": cov, "wrt": wrt})
+        method = "surrogate" if self.learns else "sampling"
+        result = self._run(value, share, {"target_cov": cov, "wrt": wrt, "method": method})
         if result.pf > 0 and not result.converged:
             raise _Stopped(f"The run at {value:.6g} fell short. {result.message}")
         return self._record(value, result, is_precise=True), result

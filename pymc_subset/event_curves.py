@@ -29,6 +29,8 @@ from pymc_subset.simulation import SubsetSimulation
 _CONFIDENCE = 0.95
 # The share of max_evals that the shared draws may take. The rest is for their check.
 _JOINT_SHARE = 0.75
+# Shared draws take the calls of about this many answers, and one element's surrogate about this many calls.
+_ANSWERS, _LEARNING = 2, 100
 # Rarer elements than this are no concern of a decision, and dear to check.
 _RAREST_CHECKED = 1e-12
 
@@ -89,9 +91,13 @@ class _Curve:
     def _measure_jointly(self) -> JointEstimate:
         series, array = self.series, self.array
         simulation = SubsetSimulation(array.tensor.any(), **series.setup)
-        if not can_share(simulation._reliability, array.size):
+        # Each element then learns a surrogate of its own.
+        can_learn = series.options.method == "surrogate" or (series.options.max_evals or 0) >= _LEARNING * array.size
+        if (can_learn and series.settle_method(simulation, _ANSWERS)) or not can_share(
+            simulation._reliability, array.size
+        ):
             return JointEstimate({})
-        run = Run(simulation._reliability, simulation._options, series.next_options(_JOINT_SHARE))
+        run = Run(simulation._reliability, simulation._options, series.next_options(_JOINT_SHARE, method="sampling"))
         try:
             with run.session.active(), ProgressBar(bool(series.options.progressbar), run.budget) as bar:
                 prepared = run.prepare(bar)

@@ -8,15 +8,14 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
-from pymc_subset.options import RunOptions, generator
+from pymc_subset.methods import choose_method
+from pymc_subset.options import USUAL_COV, RunOptions, generator
 from pymc_subset.results import SubsetResult
 from pymc_subset.running import Run
 from pymc_subset.simulation import SubsetSimulation
 
-# As in `failure_probability`.
-_USUAL_COV = 0.05
-# With fewer calls left than this, a run would not get past level 0.
-_LEAST_CALLS = 20
+# With fewer calls left than this, a run would not get past level 0, nor a surrogate past its first points.
+_LEAST_CALLS = 60
 
 
 class RunSeries:
@@ -29,10 +28,10 @@ class RunSeries:
         of_runs = {field.name for field in fields(RunOptions)}
         self.setup = {key: value for key, value in options.items() if key not in of_runs}
         given = {key: value for key, value in options.items() if key in of_runs}
-        given.setdefault("target_cov", _USUAL_COV)
+        given.setdefault("target_cov", USUAL_COV)
         self.options = RunOptions(**given)
         if self.options.target_cov is None:
-            raise ValueError(f"{name} needs a target_cov. Leave it out for {_USUAL_COV}.")
+            raise ValueError(f"{name} needs a target_cov. Leave it out for {USUAL_COV}.")
         self.target_cov = self.options.target_cov
         if self.options.random_seed is not None:
             self.options = replace(self.options, random_seed=generator(self.options.random_seed))
@@ -44,6 +43,14 @@ class RunSeries:
         """The limit that allows no further run, if one does."""
         calls, seconds = self._left()
         return "max_evals" if calls < _LEAST_CALLS else "max_seconds" if seconds <= 0 else None
+
+    def settle_method(self, simulation: SubsetSimulation, answers: int) -> bool:
+        """Whether all runs are to learn surrogates, if sampling would take the calls of this many ``answers``."""
+        options = self.next_options(1 / answers)
+        learns, _ = choose_method(simulation._reliability, simulation._options, options)
+        if learns:
+            self.options = replace(self.options, method="surrogate")
+        return learns
 
     def next_options(self, share: float = 1.0, **changes: Any) -> RunOptions:
         """Those of a run that may take this share of the calls that are left."""

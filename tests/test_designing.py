@@ -63,9 +63,16 @@ def test_a_target_out_of_reach_is_told(margin, bounds, nearer, words):
 
 def test_the_budget_holds_for_the_whole_search(margin):
     with pytest.warns(UserWarning, match="max_evals"):
-        found = pms.design(margin, "area", bounds=(1, 4), beta=3.5, max_evals=9000, target_cov=0.002, **QUIET)
+        found = pms.design(margin, "area", bounds=(1, 4), beta=3.5, max_evals=9000, method="sampling", **QUIET)
     assert not found.converged
     assert found.n_evals + found.n_grad_evals <= 9000
+
+
+def test_few_calls_go_to_surrogates(margin):
+    found = pms.design(margin, "area", bounds=(1, 4), beta=3.5, max_evals=2000, **QUIET)
+    assert_meets(found, math.exp(3.5 * SPREAD))
+    assert found.result.estimator == "surrogate"
+    assert found.n_evals + found.n_grad_evals <= 2000
 
 
 def test_an_error_names_the_value_and_restores_the_data(margin):

@@ -49,6 +49,26 @@ def test_a_solver_is_shared_and_both_tails_are_found():
     assert curve.n_evals == len(seen) < 20_000
 
 
+def test_a_steep_mode_hidden_in_a_minimum_is_found():
+    """It matters only to the commoner elements, so that the check of the rarest cannot tell."""
+    first, second = np.linspace(4.5, 3.0, 6), np.linspace(6.0, 3.0, 6)
+    with pm.Model():
+        x = pm.Normal("x", shape=3)
+        curve = pms.failure_curve(pt.minimum(first - x[0], 1e3 * (np.exp(second / 3) - pt.exp(x[1] / 3))), **QUIET)
+    assert_right(curve, 1 - N.cdf(first) * N.cdf(second))
+
+
+def test_invalid_points_count_as_asked():
+    def response(x):
+        if x < -6.5 or 3.6 < x < 3.7:
+            raise RuntimeError("no equilibrium")
+        return x
+
+    with pm.Model(), pytest.warns(UserWarning, match="counted as failures"):
+        curve = pms.failure_curve(pms.simulator(response)(pm.Normal("x")) > LIMITS, on_invalid="failure", **QUIET)
+    assert_right(curve, N.sf(LIMITS) + (LIMITS > 3.7) * (N.sf(3.6) - N.sf(3.7)))
+
+
 def test_with_data():
     with pm.Model():
         x = pm.Normal("x")
@@ -100,10 +120,18 @@ def test_an_element_that_cannot_fail_has_a_bound():
 
 def test_the_budget_holds_for_the_whole_curve():
     with pm.Model(), pytest.warns(UserWarning, match="max_evals"):
-        curve = pms.failure_curve(pm.Normal("x") > LIMITS, max_evals=8000, target_cov=0.005, **QUIET)
+        curve = pms.failure_curve(pm.Normal("x") > LIMITS, max_evals=8000, target_cov=0.005, method="sampling", **QUIET)
     assert curve.n_evals + curve.n_grad_evals <= 8000
     assert not curve["converged"].any()
     assert (np.abs(np.log(curve["pf"] / N.sf(LIMITS))) < 4 * curve["cov"]).all()
+
+
+def test_few_calls_go_to_a_surrogate_for_each_element():
+    with pm.Model():
+        response = pms.simulator(lambda x: x.sum() / 2**0.5)(pm.Normal("x", shape=2))
+        curve = pms.failure_curve(response > LIMITS[::4], max_evals=900, **QUIET)
+    assert_right(curve, N.sf(LIMITS[::4]))
+    assert curve.n_evals <= 900
 
 
 def test_bad_input_is_refused():

@@ -72,10 +72,14 @@ def _components(evaluator: Evaluator, space: StandardSpace) -> Components:
     functions, target = evaluator.functions, space.event.target
     count, slope = len(functions.limit.component_names), functions.component_gradient
 
+    session, raises = evaluator.session, evaluator.session.raise_errors
+
     def margins(standard: Array, is_guess: bool) -> Array:
         value, position = np.full((len(standard), count), np.nan), space.restore(standard)
         # Outside the support the model may be invalid, so it is not asked.
         inside = target.log_ratio(standard) > -np.inf if is_guess else np.ones(len(standard), bool)
+        # A guess may lie far beyond anything that matters, and a solver is free to give up there.
+        session.raise_errors = raises and not is_guess
         if inside.any():
             (value[inside],) = counted_call(evaluator, functions.margins, position[inside], is_gradient=False)
         if not is_guess and (invalid := np.isnan(value)).any():

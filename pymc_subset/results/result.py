@@ -95,7 +95,7 @@ class SubsetResult:
 
     @property
     def estimator(self) -> str:
-        """What measured ``pf``: ``"subset"`` (one run), ``"importance"`` or ``"pooled"`` (several runs)."""
+        """What measured ``pf``: ``"subset"`` (one run), ``"importance"``, ``"pooled"`` runs or ``"surrogate"``."""
         return self._record.facts.estimator
 
     @property

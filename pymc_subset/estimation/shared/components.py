@@ -14,6 +14,8 @@ from pymc_subset.kernels.target import Array
 _TOLERANCE, _MOST_STEPS = 0.1, 20
 # A step goes no further out than this, since a tangent at the origin overshoots in a long tail.
 _STRIDE = 2.5
+# Successive normals whose cosine is under this belong to different modes.
+_OTHER_MODE = 0.5
 # Nothing that lies further out than this is looked for: its probability is under 1e-130.
 _FARTHEST = 25.0
 # The first start is this far off the origin, where a symmetric limit state has no gradient.
@@ -122,6 +124,7 @@ def _design_points(components: Components, start: Array, which: Array) -> tuple[
     position, last = start.copy(), np.zeros(start.shape)
     normal, depth = np.zeros(start.shape), np.full(len(start), math.nan)
     going, share = np.arange(len(start)), np.ones(len(start))
+    reached, was_failing = np.zeros(len(start)), np.zeros(len(start), bool)
     for _ in range(_MOST_STEPS):
         if not len(going):
             break
@@ -136,10 +139,14 @@ def _design_points(components: Components, start: Array, which: Array) -> tuple[
             is_valid, is_done = np.isfinite(step).all(axis=1), np.linalg.norm(step, axis=1) < _TOLERANCE
             # A step that turns back has overshot, and so has one onto a plateau or out of the model's range.
             share[going] /= 1 + (~is_valid | (np.einsum("ij,ij->i", step, last[going]) < 0))
+        # In a minimum of unlike modes, the steeper is hidden just outside its region. Its last tangent then stands.
+        has_left = was_failing[going] & (value > 0) & (np.einsum("ij,ij->i", unit, normal[going]) < _OTHER_MODE)
+        depth[going[has_left]], is_done = reached[going[has_left]], is_done & ~has_left
+        normal[going[~has_left]], reached[going], was_failing[going] = unit[~has_left], reach, value <= 0
         is_far = (radius > _FARTHEST) & (reach > radius)
-        normal[going[is_done]], depth[going[is_done]], depth[going[is_far]] = unit[is_done], reach[is_done], math.inf
+        depth[going[is_done]], depth[going[is_far]] = reach[is_done], math.inf
         back = -last[going] / 2
         moves = np.where(is_valid[:, None], share[going, None] * step, back)
         position[going], last[going] = here + moves, np.where(is_valid[:, None], moves, -back)
-        going = going[~is_done & ~is_far & moves.any(axis=1)]
+        going = going[~is_done & ~is_far & ~has_left & moves.any(axis=1)]
     return normal, depth
