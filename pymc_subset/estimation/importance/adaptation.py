@@ -42,7 +42,7 @@ class AdaptiveProposal:
         self.regions = regions
         self.samples: list[ImportanceSample] = []
         self._fitted: Fit | None = None
-        self._fitted_size = 0.0
+        self.fitted_size = 0.0
         self._audits = 0
         self._shares = np.array(_FIRST_SHARES)
         self._outlines: tuple[Density | None, ...] = ()
@@ -82,7 +82,7 @@ class AdaptiveProposal:
         weight = np.minimum(failures.weight / self.regions.mass, 0.5 / math.sqrt(len(failures))) + 1e-12
         failures = replace(failures, weight=weight)
         self._outline(failures)
-        self._fitted, self._fitted_size = self.regions.fit(failures), failures.effective_size
+        self._fitted, self.fitted_size = self.regions.fit(failures), failures.effective_size
 
     def audit(self) -> bool:
         """Fit afresh the regions that were found but that the refit has no draws of. True if there are any.
@@ -128,7 +128,7 @@ class AdaptiveProposal:
         shares = np.array([min(region.mass / self.regions.mass, 1) ** 0.25 + 0.1 for region in self.regions.found])
         parts: list[tuple[float, Density]] = []
         if self._fitted is not None:
-            parts.append((min(self._fitted_size / _DRAWS_A_WEIGHT, _MOST_WEIGHT), self._fitted))
+            parts.append((min(self.fitted_size / _DRAWS_A_WEIGHT, _MOST_WEIGHT), self._fitted))
         for region, share in zip(self.regions.found, shares / max(shares.sum(), 1e-9), strict=True):
             parts.append((share + (0 if region.tried or self._fitted is None else _UNTRIED_WEIGHT), region.mixture))
         return Blend(parts) if parts else None, planes if len(planes) else None, *(self._outlines or [None] * 3)

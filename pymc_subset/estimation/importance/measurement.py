@@ -20,6 +20,8 @@ from pymc_subset.estimation.weighted_points import Points
 _ATTEMPTS = 4
 # However even the weights look, fewer draws could miss a part of the failures that matters at the usual target.
 _LEAST_DRAWS = 900
+# A posterior's weights are skewed, so that a smaller sample tends to lack the heavy ones, and to err low.
+_LEAST_DRAWS_OF_A_POSTERIOR = 2500
 # With fewer degrees of freedom, three or four weights make up the variance.
 _LEAST_DOF = 6.0
 # The first batch falls a little short of what the pilot predicts, as the refit has made the proposal better.
@@ -74,7 +76,8 @@ def _measure(proposal: AdaptiveProposal, checks: Checks, cov: float, target_cov:
             regions.explore(unreached)
             if least > most or regions.learning.left() >= PILOT_SIZES[0]:
                 return Status.UNCOVERED_FAILURES
-    least = max(least, _LEAST_DRAWS, _FIRST_BATCH * proposal.recalled_variance() / target_cov**2)
+    least = max(least, _LEAST_DRAWS if regions.is_normal else _LEAST_DRAWS_OF_A_POSTERIOR)
+    least = max(least, _FIRST_BATCH * proposal.recalled_variance() / target_cov**2)
     if least > most:
         return Status.UNEVEN_WEIGHTS
     # The first batch is sized from the pilot, so that stopping seldom depends on the draws themselves.

@@ -6,6 +6,7 @@ import math
 
 from pymc_subset.estimation.estimate import Progress, Stages
 from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
+from pymc_subset.estimation.proposals.student import MOST_FITTED
 
 # Most proposals are good after two or three small pilots. One that is not needs more draws to learn from.
 PILOT_SIZES = (400, 500, 1000, 1000, 2000, 2000, 4000, 4000, 8000, 8000)
@@ -16,6 +17,7 @@ LEAST_EFFECTIVE = 30
 _CHEAP, _AFFORDABLE, _GAIN = 5, 20, 0.75
 # By this pilot, a region that is still uncovered is not going to be learnt from the draws.
 _AUDIT_FROM = 3
+_DRAWS_A_DIMENSION = 40
 
 
 def run_pilots(proposal: AdaptiveProposal, cov: float, most: int = len(PILOT_SIZES)) -> Stages[bool]:
@@ -41,6 +43,8 @@ def run_pilots(proposal: AdaptiveProposal, cov: float, most: int = len(PILOT_SIZ
         is_good = sample.effective_size >= LEAST_EFFECTIVE and pilots_to_measure < (
             _AFFORDABLE if has_stalled else _CHEAP
         )
+        # A fit to few draws is too narrow somewhere, which in a posterior's tails means rare heavy weights.
+        is_good &= regions.is_normal or proposal.fitted_size >= _DRAWS_A_DIMENSION * min(regions.dim, MOST_FITTED)
         has_news = (is_good or done >= _AUDIT_FROM) and proposal.audit()
         if is_good and not has_news:
             break

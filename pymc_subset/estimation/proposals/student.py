@@ -21,7 +21,7 @@ _HEAVY_SHARE, _DOF = 0.25, 4
 _COMPONENT_COUNTS = (2, 3, 5, 8, 12)
 _EM_STEPS = 10
 # A proposal that is too wide costs little, and one that is too narrow a lot. This is spread over all the axes.
-_WIDENING = 0.5
+_WIDENING = 0.9
 
 
 @dataclass(frozen=True)
