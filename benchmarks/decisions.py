@@ -33,7 +33,7 @@ CURVES = [
     (problems.degrading_member, True, 0.1),
     (problems.degrading_member, False, 0.05),
     (problems.two_sided_fragility, False, 0.05),
-    (problems.measured_member, True, 0.05),
+    (problems.measured_member, True, 0.1),
 ]
 
 

@@ -125,6 +125,12 @@ def design(
     return found
 
 
+def _passed(result: SubsetResult, is_precise: bool) -> float:
+    """A probability that pf is under, for a run that reached no failure. A rough run's own bound is too wide to use."""
+    bound = result.interval()[1]
+    return bound if is_precise else min(bound, result._record.facts.probability.value)
+
+
 class _Stopped(Exception):
     """A run told nothing, or no more can be paid for."""
 
@@ -170,7 +176,8 @@ class _Search:
                 break
         if ends is None:
             return min(self.trials[:2], key=lambda trial: abs(trial.gap)).value
-        return self._next_value(roots.root(self.trials))
+        rough = [trial for trial in self.trials if not trial.is_precise]
+        return self._next_value(roots.root(rough) or roots.root(self.trials))
 
     def _refine(self, value: float) -> DesignResult:
         cov = self.series.target_cov
@@ -248,7 +255,7 @@ class _Search:
             trial = Trial(value, result.beta - self.beta, error, is_precise, *self._slope(result))
         elif result.pf == 1:
             trial = Trial(value, -math.inf, math.inf, is_precise)
-        elif (gap := -special.ndtri(result.interval()[1]) - self.beta) > 0:
+        elif (gap := float(-special.ndtri(_passed(result, is_precise))) - self.beta) > 0:
             trial = Trial(value, gap, math.inf, is_precise)
         elif is_precise or self.series.options.max_evals or self.series.exhausted:
             raise _Stopped(f"The run at {value:.6g} reached no failure. {result.message}")

@@ -59,9 +59,8 @@ def measure_jointly(
         if not space.is_normalised:
             return JointEstimate({})
     events = Events(_components(evaluator, space), logic.failed, logic.members, logic.is_series)
-    found = yield from measure_together(
-        events, space.sample_cov(target_cov), not functions.has_density, event.budget, rng
-    )
+    informed = event.target.informed_columns if functions.has_density else np.empty(0, int)
+    found = yield from measure_together(events, space.sample_cov(target_cov), informed, event.budget, rng)
     if isinstance(space, WhitenedSpace):
         with_evidence = {at: with_error(each, space.own_cov, np.inf) for at, each in found.probabilities.items()}
         return found._replace(probabilities=with_evidence)

@@ -17,7 +17,7 @@ from scipy import special
 from pymc_subset.estimation.budget import Budget, OutOfBudget, OutOfTime
 from pymc_subset.estimation.estimate import Progress, Stages
 from pymc_subset.estimation.importance.pareto import is_heavy_tailed
-from pymc_subset.estimation.proposals.blend import Density, HalfSpaces, Wide
+from pymc_subset.estimation.proposals.blend import Blend, Density, HalfSpaces, Wide
 from pymc_subset.estimation.proposals.student import MOST_FITTED, OnSubspace, fit_student
 from pymc_subset.estimation.shared.components import Components, Tangents, find_tangents
 from pymc_subset.estimation.variance import Probability
@@ -27,6 +27,8 @@ from pymc_subset.kernels.target import Array
 _PILOT_EACH, _LEAST_DRAWS = 40, 1500
 # This share of the draws is spread evenly over the densities, since a pilot can overlook what one is good for.
 _EVEN_SHARE = 0.1
+# A posterior's tail is often wider than its bulk, so this share of a half-space's draws is stretched along it.
+_STRETCHED = 0.35
 # Each draw is weighed under every half-space, which beyond this many costs more than separate runs do.
 _MOST_HALF_SPACES = 600
 # A half-space with less than this share of the probability of each event that it belongs to is left out.
@@ -66,9 +68,12 @@ class JointEstimate(NamedTuple):
 
 
 def measure_together(
-    events: Events, cov: float, is_normal: bool, budget: Budget, rng: np.random.Generator
+    events: Events, cov: float, informed: Array, budget: Budget, rng: np.random.Generator
 ) -> Stages[JointEstimate]:
-    """Events that do not reach ``cov`` with weights that can be trusted are left out."""
+    """Events that do not reach ``cov`` with weights that can be trusted are left out.
+
+    ``informed`` are the columns whose density is not the standard normal.
+    """
     yield Progress(0.0, "finding the design points")
     tangents = find_tangents(events.components, events.members.shape[1], rng)
     wanted = ~(events.members & tangents.unsettled).any(axis=1)
@@ -76,6 +81,10 @@ def measure_together(
     if not 0 < len(densities) <= _MOST_HALF_SPACES:
         return JointEstimate({})
     dim = events.components.dim
+    if len(informed):
+        scales = np.ones(dim)
+        scales[informed] += 1 / math.sqrt(len(informed))
+        densities = [Blend([(1 - _STRETCHED, each), (_STRETCHED, _Stretched(each, scales))]) for each in densities]
     beta = -float(special.ndtri(min(least, 0.5)))
     densities += [Wide(1.0), Wide(math.sqrt(1 + beta**2 / max(dim, 2)))]
 
@@ -83,7 +92,7 @@ def measure_together(
     pilot = _JointSample(events, densities, least, rng)
     pilot.extend(np.full(len(densities), max(_PILOT_EACH, _LEAST_DRAWS // len(densities))), keep=True)
     wanted &= pilot.failed.any(axis=0)
-    if not is_normal and dim <= MOST_FITTED and (wanted & events.is_series).any():
+    if len(informed) and dim <= MOST_FITTED and (wanted & events.is_series).any():
         # A posterior's tail is not where a normal one would be.
         pilot = pilot.with_fit(wanted & events.is_series)
         densities = pilot.densities
@@ -119,6 +128,21 @@ def _half_spaces(tangents: Tangents, members: Array) -> tuple[list[Density], flo
     # Where failure is common, the standard normal serves.
     planes: list[Density] = [HalfSpaces(tangents.normal[[at]], tangents.depth[[at]].clip(0)) for at in kept]
     return planes, float(total[total > 0].min(initial=1.0))
+
+
+@dataclass(frozen=True)
+class _Stretched:
+    """A density whose draws are multiplied by ``scales``."""
+
+    density: Density
+    scales: Array
+
+    def log_ratio(self, position: Array) -> Array:
+        squares = np.square(position) @ (1 - self.scales**-2)
+        return np.asarray(self.density.log_ratio(position / self.scales) + squares / 2 - np.log(self.scales).sum())
+
+    def transform(self, noise: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(self.scales * self.density.transform(noise, rng))
 
 
 class _JointSample:
