@@ -175,7 +175,7 @@ class _Search:
             if abs(self._rough(roots.between(*ends)).gap) < _NEAR and math.isfinite(self.trials[-1].error):
                 break
         if ends is None:
-            return min(self.trials[:2], key=lambda trial: abs(trial.gap)).value
+            return min(self.trials[:2], key=lambda trial: (math.isinf(trial.error), abs(trial.gap))).value
         rough = [trial for trial in self.trials if not trial.is_precise]
         return self._next_value(roots.root(rough) or roots.root(self.trials))
 
