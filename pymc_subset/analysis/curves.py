@@ -69,6 +69,10 @@ def exceedance_curve(estimate: Estimate, shared_start: bool = False) -> Curve:
     """
     if estimate.weighted is not None and estimate.estimator == "importance":
         curve = _spliced_curve(estimate.weighted, estimate.runs[0], estimate.threshold)
+        # The error of a posterior's evidence, or of its chains, is common to all values.
+        own = curve.resample(np.array([estimate.threshold])).cov[0]
+        common = math.sqrt(max(estimate.probability.cov**2 - own**2, 0))
+        curve = replace(curve, cov=np.hypot(curve.cov, common * (1 - curve.probability)))
     elif len(estimate.runs) > 1 and estimate.estimator == "pooled":
         curve = _pooled_curve(estimate, shared_start)
     else:
