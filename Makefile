@@ -6,6 +6,8 @@ ALSO ?=
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs benchmarks wheel-check
+# Keeps the marks of what is installed, which make would take for by-products.
+.SECONDARY:
 
 demo: $(VENV)/has-package
 	$(BIN)/python examples/demo.py
@@ -21,11 +23,12 @@ lint: $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	$(BIN)/sphinx-build -q -W --keep-going -b html docs docs/_build
 
-# The peers need Python 3.12 or later. This takes about an hour and a half.
-benchmarks: $(VENV)/has-bench
-	for name in paper references speed precision solvers; do \
-		OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit 1; \
-	done
+# The peers need Python 3.12 or later. All of these take about four hours; `make benchmark-speed` and so on run one.
+BENCHMARKS := speed references precision posteriors records few_calls decisions solvers graphs paper
+benchmarks: $(BENCHMARKS:%=benchmark-%)
+
+benchmark-%: $(VENV)/has-bench
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$*.py
 
 # Installs the built wheel into an empty environment, and runs the demo outside the checkout.
 wheel-check:
