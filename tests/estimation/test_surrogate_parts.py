@@ -59,3 +59,13 @@ def test_the_correction_is_unbiased_for_a_surrogate_that_is_sure_and_wrong(bound
     exact = population.weight[u >= boundary].sum() / population.pf
     assert abs(factors.mean() - exact) < 4 * factors.std() / 200**0.5
     assert np.mean(np.abs(factors / exact - 1) < 2 * covs) > 0.9
+
+
+def test_a_surrogate_with_next_to_no_failure_gives_a_finite_error():
+    u = np.array([0.0, 1.0, 30.0])
+    score = np.array([1.0, 1.0, -1.0])
+    population, correction = Population(u[:, None], -(u**2) / 2, Prediction(score, score, score)), Correction()
+    with np.errstate(over="raise"):
+        correction.draw(population, 8, np.random.default_rng(0))
+        correction.record(np.ones(8, bool), np.zeros(8))
+        assert 1 < population.doubt**2 < np.inf and 0 < correction.cov**2 < np.inf

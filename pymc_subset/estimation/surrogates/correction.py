@@ -31,7 +31,7 @@ _LEAST_FACTOR = 0.1
 
 def calls_needed(doubt: float, cov: float) -> float:
     """To bring a population's doubt down to this c.o.v."""
-    return (min(doubt, 1e100) / cov) ** 2 / (1 - _DEFENSIVE_SHARE)
+    return (doubt / cov) ** 2 / (1 - _DEFENSIVE_SHARE)
 
 
 class Correction:
@@ -60,7 +60,7 @@ class Correction:
         """``errors`` are in the surrogate's standard deviations."""
         population, rows, chance = self._population, self._rows[: len(failed)], self._chance
         difference = failed.astype(float) - population.fails[rows]
-        self._terms = np.append(self._terms, difference * population.weight[rows] / chance[rows] / population.pf)
+        self._terms = np.append(self._terms, difference * population.relative(population.weight[rows] / chance[rows]))
         self._errors, self._wrong = np.append(self._errors, errors), self._wrong + int(np.count_nonzero(difference))
         spread = population.spread(population.prediction.score / self.overconfidence)
         self._expected = float(np.sum(spread[chance > 0] ** 2 / chance[chance > 0]))

@@ -31,6 +31,7 @@ ENOUGH_EFFECTIVE = 40
 _MOST_REDRAWS = 5
 # Below this chance of a wrong sign, the chance itself is counted in place of its root.
 _SLIGHT = 1e-3
+_MOST_MULTIPLE = 1e12
 
 
 @dataclass(frozen=True)
@@ -67,10 +68,14 @@ class Population:
     def of_interest(self) -> Array:
         return self.in_doubt + (self.weight * self.fails / self.pf if self.pf else 0)
 
+    def relative(self, weight: Array) -> Array:
+        """As multiples of pf, which may be next to nothing while a surrogate is poor."""
+        return np.minimum(weight, _MOST_MULTIPLE * self.pf) / self.pf
+
     def spread(self, score: Array) -> Array:
         """Each point's part in the standard deviation of pf, if all errors of sign went together. Relative to pf."""
         chance = special.ndtr(-np.abs(score))
-        return self.weight * np.minimum(np.sqrt(chance * (1 - chance)), chance / math.sqrt(_SLIGHT)) / self.pf
+        return self.relative(self.weight * np.minimum(np.sqrt(chance * (1 - chance)), chance / math.sqrt(_SLIGHT)))
 
     @cached_property
     def doubt(self) -> float:
