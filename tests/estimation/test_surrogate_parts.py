@@ -69,3 +69,12 @@ def test_a_surrogate_with_next_to_no_failure_gives_a_finite_error():
         correction.draw(population, 8, np.random.default_rng(0))
         correction.record(np.ones(8, bool), np.zeros(8))
         assert 1 < population.doubt**2 < np.inf and 0 < correction.cov**2 < np.inf
+
+
+def test_errors_that_dwarf_the_surrogates_own_give_a_large_but_finite_error():
+    score = np.array([-1.0, 1.0, 1.0, 1.0, 36.0])
+    population = Population(score[:, None], np.log([1e-9] * 4 + [1.0]), Prediction(score, score, score))
+    correction = Correction()
+    drawn = correction.draw(population, 16, np.random.default_rng(0))
+    correction.record(drawn[:, 0] < 0, np.full(16, 30.0))
+    assert 1 < correction.cov < 1e30

@@ -27,6 +27,8 @@ _TRUST = 3
 _ENOUGH_WRONG = 20
 # A surrogate that is too high by more than this says nothing of pf.
 _LEAST_FACTOR = 0.1
+# Large errors bring doubt to points that had next to no chance of a call. This keeps their variance finite.
+_LEAST_CHANCE = 1e-30
 
 
 def calls_needed(doubt: float, cov: float) -> float:
@@ -63,7 +65,7 @@ class Correction:
         self._terms = np.append(self._terms, difference * population.relative(population.weight[rows] / chance[rows]))
         self._errors, self._wrong = np.append(self._errors, errors), self._wrong + int(np.count_nonzero(difference))
         spread = population.spread(population.prediction.score / self.overconfidence)
-        self._expected = float(np.sum(spread[chance > 0] ** 2 / chance[chance > 0]))
+        self._expected = float(np.sum(spread[chance > 0] ** 2 / np.maximum(chance[chance > 0], _LEAST_CHANCE)))
 
     @property
     def overconfidence(self) -> float:
