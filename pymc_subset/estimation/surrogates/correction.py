@@ -42,7 +42,7 @@ class Correction:
     def __init__(self) -> None:
         self._terms, self._errors = np.empty(0), np.empty(0)
         self._wrong = 0
-        self._expected = 0.0
+        self._expected = self._of_populations = 0.0
 
     def __len__(self) -> int:
         return len(self._terms)
@@ -62,7 +62,11 @@ class Correction:
         """``errors`` are in the surrogate's standard deviations."""
         population, rows, chance = self._population, self._rows[: len(failed)], self._chance
         difference = failed.astype(float) - population.fails[rows]
-        self._terms = np.append(self._terms, difference * population.relative(population.weight[rows] / chance[rows]))
+        terms = difference * population.relative(population.weight[rows] / chance[rows])
+        self._terms = np.append(self._terms, terms)
+        # The population is itself a sample, of the wrong signs and of the pf that they are divided by.
+        variance = np.mean(terms**2 * chance[rows]) + (terms.mean() * population.probability().cov) ** 2
+        self._of_populations += len(terms) ** 2 * float(variance)
         self._errors, self._wrong = np.append(self._errors, errors), self._wrong + int(np.count_nonzero(difference))
         spread = population.spread(population.prediction.score / self.overconfidence)
         self._expected = float(np.sum(spread[chance > 0] ** 2 / np.maximum(chance[chance > 0], _LEAST_CHANCE)))
@@ -83,4 +87,5 @@ class Correction:
         if self.factor == _LEAST_FACTOR:
             return math.inf
         floor = self._expected * min(1, _ENOUGH_WRONG / max(self._wrong, 1))
-        return math.sqrt(max(float(np.square(self._terms).mean()), floor) / len(self)) / self.factor
+        variance = max(float(np.square(self._terms).mean()), floor) / len(self) + self._of_populations / len(self) ** 2
+        return math.sqrt(variance) / self.factor

@@ -55,7 +55,7 @@ class Population:
         return float(self.weight[self.fails].sum())
 
     def probability(self) -> Probability:
-        """Without data, and if some points fail: the surrogate's pf, with its error."""
+        """The surrogate's pf with its error, if some points fail."""
         size = effective_size(self.weight * self.fails)
         return Probability(self.pf, math.sqrt(max(1 / size - 1 / len(self.weight), 1e-12)), size)
 
