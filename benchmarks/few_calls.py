@@ -1,6 +1,6 @@
 """The surrogate and FORM, beside Pystra's active learning and OpenTURNS' FORM and SORM.
 
-With no argument it prints every table of docs/benchmarks-surrogates.md, in about half an hour.
+With no argument it prints every table of docs/benchmarks-surrogates.md, in about a quarter of an hour.
 """
 
 import argparse
@@ -66,7 +66,7 @@ def pystra(runs):
         for seed in range(runs):
             began = time.process_time()
             found = peers.pystra_active_learning(problem.g, problem.dim, seed, BUDGET, PYSTRA_SECONDS)
-            seconds, ratio = time.process_time() - began, f"{found.pf / problem.pf:.2f}".replace("nan", "stopped")
+            seconds, ratio = time.process_time() - began, f"{found.pf / problem.pf:.2f}".replace("nan", "none")
             print_row(name, ratio, found.calls, f"{seconds:.1f}", f"{replicate(problem, [seed], BUDGET)[0, -1]:.2f}")
 
 
@@ -97,7 +97,7 @@ TABLES = {
     "data": (lambda runs: by_problem(tables.UPDATED, runs), 20),
     "many": (lambda runs: by_problem(tables.MANY_INPUTS, runs, 1000), 10),
     "awkward": (lambda runs: by_problem(tables.AWKWARD, runs), 20),
-    "budget": (by_budget, 3),
+    "budget": (by_budget, 2),
     "pystra": (pystra, 1),
     "form": (form, 1),
 }

@@ -50,7 +50,7 @@ def pystra_subset(g, dim, seed, replications=PYSTRA_REPLICATIONS):
 
 
 def pystra_active_learning(g, dim, seed, most_calls, most_seconds):
-    """PC-Kriging, subset simulation and the U function. The pf is NaN if the CPU time runs out."""
+    """PC-Kriging, subset simulation and the U function. The pf is NaN if the CPU time runs out or a fit fails."""
     import pystra
     from pystra.active_learning import ActiveLearning, SubsetSimulationEstimator
 
@@ -74,8 +74,8 @@ def pystra_active_learning(g, dim, seed, most_calls, most_seconds):
     )
     try:
         found = analysis.run().estimate
-    except Exception:
-        if time.process_time() <= ends:
+    except Exception as error:
+        if time.process_time() <= ends and not isinstance(error, RuntimeError):
             raise
         return Answer(np.nan, np.nan, counted.calls)
     return Answer(found.failure_probability, found.sampling_cov, counted.calls)
