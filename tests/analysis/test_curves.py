@@ -58,7 +58,7 @@ def test_importance_draws_where_the_levels_went_the_wrong_way():
     check_runs(results, values, 1 - stats.norm.cdf(5.5 - values) * stats.norm.cdf(4 - values / 10))
 
 
-def test_pooled_runs():
+def test_pooled_runs(pooling_alone):
     with pm.Model():
         x = pm.Normal("x")
         pm.Normal("test", x, 1, observed=2.0)

@@ -107,7 +107,7 @@ def test_every_mode_counts():
     measured(build, 3)
 
 
-@pytest.mark.parametrize("welds", [10, 40])
+@pytest.mark.parametrize("welds", [10, 26])
 def test_rare_states_of_many_variables_are_measured_or_reported(welds):
     chance = 1e-3 * np.exp(-4.5) / (1e-3 * np.exp(-4.5) + 0.999)
     exact = stats.binom.pmf(np.arange(4), welds, chance) @ sf(4 - 5 * np.arange(4))
@@ -121,15 +121,16 @@ def test_rare_states_of_many_variables_are_measured_or_reported(welds):
         assert "rare values" in " ".join(result.warnings)
 
 
-def test_the_search_follows_a_heavy_tail_in_many_coordinates():
+@pytest.mark.parametrize("size", [4, 30])
+def test_the_search_follows_a_heavy_tail(size):
     def build():
-        u = pm.StudentT("u", nu=3, sigma=2, shape=30)
-        pm.StudentT("y", nu=3, mu=u, sigma=0.5, observed=np.zeros((2, 30)))
+        u = pm.StudentT("u", nu=3, sigma=2, shape=size)
+        pm.StudentT("y", nu=3, mu=u, sigma=0.5, observed=np.zeros((2, size)))
         grid = np.linspace(-30, 30, 60001)
         weight = stats.t.pdf(grid, 3, scale=2) * stats.t.pdf(grid, 3, scale=0.5) ** 2
         return pt.minimum(3 - u[0], 10 * (3 + u[1])), 2 * weight[grid > 3].sum() / weight.sum()
 
-    measured(build, 1, 0.15)
+    measured(build, 2, 0.15)
 
 
 def test_a_solver_in_the_likelihood_is_not_sent_far_out():

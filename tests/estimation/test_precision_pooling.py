@@ -15,6 +15,7 @@ import pymc_subset as pms
 from pymc_subset.estimation.estimate import complete
 from pymc_subset.estimation.importance.sample import ImportanceSample
 from pymc_subset.estimation.levels import independent_start
+from pymc_subset.estimation.posterior.ranked import RankedSpace
 from pymc_subset.estimation.precision import run_to_precision
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.subset import SubsetSettings
@@ -31,10 +32,11 @@ def updated(limit_state, **options):
         return pms.SubsetSimulation(limit_state((x - 1) * np.sqrt(2), pm.Normal("s")), **options)
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def untrusted_weights(monkeypatch):
     """No importance sample is good enough, in any space."""
     monkeypatch.setattr(ImportanceSample, "relative_variance", 1e6)
+    monkeypatch.setattr(RankedSpace, "cover", lambda *arguments: False)
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +45,7 @@ def simulation():
 
 
 @pytest.mark.parametrize("start", ["bus", "hmc"])
-def test_runs_are_pooled_to_the_target(simulation, start):
+def test_runs_are_pooled_to_the_target(simulation, start, pooling_alone):
     results = runs(simulation, 6, target_cov=0.07, start=start)
     assert_right(results, sf(2.5))
     for result in results:
@@ -54,7 +56,7 @@ def test_runs_are_pooled_to_the_target(simulation, start):
         assert (result.log_evidence is None) == (start != "bus")
 
 
-def test_the_error_of_given_draws_is_not_carried_into_every_run(simulation):
+def test_the_error_of_given_draws_is_not_carried_into_every_run(simulation, pooling_alone):
     """Of 400 draws about 2.5 fail, so runs that all began from them would share an error of tens of percent."""
     results = []
     for seed in range(6):
@@ -72,7 +74,7 @@ def on_a_density(beta, draw_start, target_cov, rng):
     )
 
 
-def test_a_level_0_that_cannot_be_renewed_sets_a_floor():
+def test_a_level_0_that_cannot_be_renewed_sets_a_floor(pooling_alone):
     def estimate(seed):
         rng = np.random.default_rng(seed)
         start = replace(independent_start(rng.standard_normal((200, 1))), shared=True)
@@ -85,7 +87,7 @@ def test_a_level_0_that_cannot_be_renewed_sets_a_floor():
         assert each.obstacles == (Status.SHARED_START,)
 
 
-def test_stopping_the_pool_on_its_cov_is_unbiased():
+def test_stopping_the_pool_on_its_cov_is_unbiased(pooling_alone):
     def draw_start(count, rng):
         return independent_start(rng.standard_normal((count, 1)))
 
@@ -93,7 +95,7 @@ def test_stopping_the_pool_on_its_cov_is_unbiased():
     assert_right([each.probability for each in estimates], sf(2.5))
 
 
-def test_max_evals_is_a_hard_budget(simulation):
+def test_max_evals_is_a_hard_budget(simulation, pooling_alone):
     for budget in (500, 2900, 4000, 20_000, 45_000):
         (result,) = runs(simulation, 1, target_cov=0.01, max_evals=budget, method="sampling")
         assert result.n_evals + result.n_grad_evals <= budget
@@ -103,7 +105,7 @@ def test_max_evals_is_a_hard_budget(simulation):
     assert abs(result.pf / sf(2.5) - 1) < 4 * result.cov
 
 
-def test_a_region_that_the_levels_miss_is_reported():
+def test_a_region_that_the_levels_miss_is_reported(untrusted_weights):
     misled = updated(lambda z, s: pt.minimum(5.7 - s, 1000 * (5.3 - z)))
     results = runs(misled, 3, target_cov=0.2)
     exact = sf(5.7) + sf(5.3)
@@ -111,13 +113,13 @@ def test_a_region_that_the_levels_miss_is_reported():
     assert all(not result.converged or abs(np.log(result.pf / exact)) < 4 * result.cov for result in results)
 
 
-def test_regions_that_the_levels_reach_are_not_reported():
+def test_regions_that_the_levels_reach_are_not_reported(untrusted_weights):
     results = runs(updated(lambda z, s: pt.minimum(3.5 - s, 3.5 - z)), 4, target_cov=0.08)
     assert_right(results, 2 * sf(3.5))
     assert all(result.converged and not result.warnings for result in results)
 
 
-def test_weights_that_cannot_be_trusted_lead_to_pooling():
+def test_weights_that_cannot_be_trusted_lead_to_pooling(untrusted_weights):
     with pm.Model():
         results = runs(pms.SubsetSimulation(3 - pm.Normal("x")), 3, target_cov=0.1)
     assert_right(results, sf(3))

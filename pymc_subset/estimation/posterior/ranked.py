@@ -26,6 +26,8 @@ from pymc_subset.kernels.whitening import Whitening
 _TAIL_SHARE, _SAMPLE_SHARE = 0.75, 0.55
 # The windows reach this quantile of the failures' coordinates, and the last one's tail covers the rest.
 _REACH = 0.75
+# Windows with fewer draws in common than this have run apart, as in a power law, and their weights mean nothing.
+_LEAST_OVERLAP = 3
 _EDGES = (0.02, 0.15, 0.3, 0.45, 0.6)
 # Moves of all chains, times the squared target c.o.v., beyond which they mix too poorly. It is a million at 5%.
 _MOST_MOVES = 2500
@@ -56,6 +58,8 @@ class RankedSpace(StandardSpace):
         while True:
             sampler.lengthen(factor)
             self._draws = draws = sampler.draws()
+            if not self.is_usable:
+                return False
             self._tail = np.cumsum(draws.weight)
             # pf errs as the mean, over the failures, of the log-probability of ranks as high as theirs.
             masses = draws.replicates @ (draws.key[:, None] >= edges - 1e-9 * np.abs(edges))
@@ -67,6 +71,10 @@ class RankedSpace(StandardSpace):
             if sampler.moves * min(factor, 3) > _MOST_MOVES / min(target_cov, 0.1) ** 2:
                 return False
             factor = float(np.clip(0.8 * factor, 1.3, 3))
+
+    @property
+    def is_usable(self) -> bool:
+        return self._draws.overlap > _LEAST_OVERLAP
 
     def standardise(self, position: Array) -> Array:
         draws = self._draws

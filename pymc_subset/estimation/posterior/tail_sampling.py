@@ -85,6 +85,8 @@ def _refine_umbrella(sampler: ImportanceSampler, ranked: RankedSpace, failures: 
         yield Progress(0.3, "umbrella sampling of the posterior's tail")
         failures = sampler.failures_so_far() or failures
         is_covered = ranked.cover(failures, max(target_cov, finest_cov(ranked.event.budget)), growth)
+        if not is_covered and not ranked.is_usable:
+            return Status.SLOW_CHAINS
         doubt = yield from sampler.measure(afresh=True)
         if not sampler.is_final(doubt):
             return doubt or Status.SLOW_CHAINS

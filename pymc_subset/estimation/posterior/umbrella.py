@@ -49,12 +49,16 @@ class Bias(NamedTuple):
 
 
 class UmbrellaDraws(NamedTuple):
-    """Draws, from the highest ``key`` down. ``replicates`` has the weights without each group in turn."""
+    """Draws, from the highest ``key`` down. ``replicates`` has the weights without each group in turn.
+
+    ``overlap`` is about how many draws the two neighbouring windows with the fewest have in common.
+    """
 
     rows: Array
     key: Array
     weight: Array
     replicates: Array
+    overlap: float
 
 
 class _Window:
@@ -174,14 +178,14 @@ class UmbrellaSampler:
         # Each window is first scaled by its own draws, which keeps the exponentials in range.
         own = np.array([np.median(part[index]) for index, part in enumerate(np.split(log_bias, windows, axis=1))])
         bias = np.exp(log_bias - own[:, None])
-        weight, replicates = _bennett(bias, group)
+        weight, replicates, overlap = _bennett(bias, group)
         key = coordinate if self.coordinate.ranking is None else self.coordinate.ranking(rows)
         order = np.argsort(-key, kind="stable")
-        return UmbrellaDraws(rows[order], key[order], weight[order], replicates[:, order])
+        return UmbrellaDraws(rows[order], key[order], weight[order], replicates[:, order], overlap)
 
 
-def _bennett(bias: Array, group: Array) -> tuple[Array, Array]:
-    """The draws' weights, and those without each group. ``bias`` is ``(windows, draws)``, with as many from each.
+def _bennett(bias: Array, group: Array) -> tuple[Array, Array, float]:
+    """Weights, replicates and the overlap. ``bias`` is ``(windows, draws)``, with as many draws from each window.
 
     Newton's method finds the windows' integrals, from the geometric bridges between neighbours. One more step of it
     gives them without a group.
@@ -203,7 +207,8 @@ def _bennett(bias: Array, group: Array) -> tuple[Array, Array]:
     left_out = group == np.unique(group)[:, None]
     change = -(left_out @ (share - 1 / count).T) @ inverse / (1 - left_out.mean(axis=1, keepdims=True))
     weight, replicates = 1 / (np.exp(-log_mass) @ bias), ~left_out / (np.exp(-log_mass - change) @ bias)
-    return weight / weight.sum(), replicates / replicates.sum(axis=1, keepdims=True)
+    overlap = float((share[1:] * share[:-1]).sum(axis=1).min(initial=np.inf))
+    return weight / weight.sum(), replicates / replicates.sum(axis=1, keepdims=True), overlap
 
 
 def jackknife_variance(replicates: Array) -> float:

@@ -13,7 +13,7 @@ from pymc_subset.estimation.importance.sample import ImportanceSample
 from pymc_subset.estimation.posterior.evidence import Evidence, measure_evidence
 from pymc_subset.estimation.posterior.modes import Mode, laplace_mixture
 from pymc_subset.estimation.proposals.student import StudentMixture
-from pymc_subset.estimation.proposals.subspace import denoised
+from pymc_subset.estimation.search.exploration import tail_stretch
 from pymc_subset.estimation.spaces import StandardSpace, finest_cov
 from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.estimation.variance import Probability, with_error
@@ -26,8 +26,6 @@ from pymc_subset.kernels.whitening import Whitening
 _EVIDENCE_SHARE = 0.4
 # Standard deviations beyond all the levels' draws, and beyond beta, past which no input can matter.
 _MARGIN = 2.0
-# The factors by which a heavy tail widens the search: under the first it is chance, and over the second no use.
-_NO_WIDER, _WIDEST = 1.3, 4.0
 # The share of effective draws under which the evidence is not measured, and the relative variance of the failures'
 # weights beyond which pf is not, where there is another way; and that share where there is none.
 _CHOOSY_EFFICIENCY, _MOST_VARIANCE, _LEAST_EFFICIENCY = 0.25, 20, 0.06
@@ -116,8 +114,12 @@ def whitened_space(
     white = whitening.whiten(draws)[:, block]
     efficiency = _CHOOSY_EFFICIENCY if is_choosy else _LEAST_EFFICIENCY
     cov = _EVIDENCE_SHARE * max(target_cov, finest_cov(event.budget))
-    if (evidence := measure_evidence(alone.log_density, white, modes, cov, efficiency, rng)) is None:
-        whitening = _widened(whitening, first.failure_position, beta)
+    # In more than a few coordinates, only the umbrella's search comes back from far out in a heavy tail.
+    stretch = tail_stretch(whitening.whiten(first.failure_position), block, beta)
+    is_left = is_choosy and stretch > 1 and len(block) > FEW_COORDINATES
+    evidence = None if is_left else measure_evidence(alone.log_density, white, modes, cov, efficiency, rng)
+    if evidence is None:
+        whitening = replace(whitening, metric=replace(whitening.metric, spread=stretch * whitening.metric.spread))
     return WhitenedSpace(event, whitening, evidence, is_choosy)
 
 
@@ -133,18 +135,6 @@ def _within(target: Target, whitening: Whitening, reach: Array) -> Target:
         return value
 
     return replace(target, log_density=log_density)
-
-
-def _widened(whitening: Whitening, failures: Array, beta: float) -> Whitening:
-    """Wider by as much as the failures lie farther out than under a normal, so that the search goes as far."""
-    if not len(failures):
-        return whitening
-    centre, metric = denoised(whitening.whiten(failures).mean(axis=0)), whitening.metric
-    informed = float(np.square(centre[metric.block]).sum())
-    factor = math.sqrt(informed / max(beta**2 - (centre @ centre - informed), informed / _WIDEST**2, 1))
-    return (
-        whitening if factor < _NO_WIDER else replace(whitening, metric=replace(metric, spread=factor * metric.spread))
-    )
 
 
 def laplace_whitening(target: Target, mode: Mode) -> Whitening:

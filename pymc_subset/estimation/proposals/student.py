@@ -18,6 +18,8 @@ MOST_FITTED = 24
 # Each component is a normal, which wastes few draws in many dimensions, and for this share a Student t with the same
 # scale matrix, whose polynomial tails keep the weights bounded under a posterior's exponential ones.
 _HEAVY_SHARE, _DOF = 0.25, 4
+# Only a power law puts failures this many standard deviations out, and that takes a Cauchy's tails to cover.
+_POWER_LAW = 60
 _COMPONENT_COUNTS = (2, 3, 5, 8, 12)
 _EM_STEPS = 10
 # A proposal that is too wide costs little, and one that is too narrow a lot. This is spread over all the axes.
@@ -31,6 +33,7 @@ class StudentMixture:
     share: Array
     mean: Array
     factor: Array
+    dof: float = _DOF
 
     @cached_property
     def _inverse(self) -> Array:
@@ -47,14 +50,15 @@ class StudentMixture:
 
     def log_density(self, rows: Array) -> Array:
         squares, dim = self.squared_distance(rows), self.mean.shape[1]
-        constant = math.lgamma((_DOF + dim) / 2) - math.lgamma(_DOF / 2) - dim * math.log(_DOF / 2) / 2
-        heavy = math.log(_HEAVY_SHARE) + constant - (_DOF + dim) / 2 * np.log1p(squares / _DOF)
+        dof = self.dof
+        constant = math.lgamma((dof + dim) / 2) - math.lgamma(dof / 2) - dim * math.log(dof / 2) / 2
+        heavy = math.log(_HEAVY_SHARE) + constant - (dof + dim) / 2 * np.log1p(squares / dof)
         return log_sum_exp(self._log_peak[:, None] + np.logaddexp(math.log1p(-_HEAVY_SHARE) - squares / 2, heavy))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         rows = rng.standard_normal((count, self.mean.shape[1]))
         is_heavy = rng.random(count) < _HEAVY_SHARE
-        rows[is_heavy] /= np.sqrt(rng.chisquare(_DOF, (np.count_nonzero(is_heavy), 1)) / _DOF)
+        rows[is_heavy] /= np.sqrt(rng.chisquare(self.dof, (np.count_nonzero(is_heavy), 1)) / self.dof)
         chosen = rng.choice(len(self.share), count, p=self.share)
         for index in np.unique(chosen):
             rows[chosen == index] = self.mean[index] + rows[chosen == index] @ self.factor[index].T
@@ -64,7 +68,7 @@ class StudentMixture:
 def combined(parts: list[tuple[float, StudentMixture]]) -> StudentMixture:
     share = np.concatenate([weight * part.share for weight, part in parts])
     mean, factor = (np.concatenate([getattr(part, name) for _, part in parts]) for name in ("mean", "factor"))
-    return StudentMixture(share / share.sum(), mean, factor)
+    return StudentMixture(share / share.sum(), mean, factor, min(part.dof for _, part in parts))
 
 
 def fit_student(rows: Array, weight: Array, worth: float, rng: np.random.Generator) -> StudentMixture:
@@ -88,9 +92,10 @@ def fit_student(rows: Array, weight: Array, worth: float, rng: np.random.Generat
             best, score = mixture, tried
         elif count > _COMPONENT_COUNTS[0]:
             break
+    dof = 1 if np.abs(weight @ rows).max() > _POWER_LAW else _DOF
     # The light components are the least certain.
     share = best.share + 0.2 / len(best.share)
-    return StudentMixture(share / share.sum(), best.mean, best.factor * math.sqrt(1 + _WIDENING / math.sqrt(dim)))
+    return StudentMixture(share / share.sum(), best.mean, best.factor * math.sqrt(1 + _WIDENING / math.sqrt(dim)), dof)
 
 
 def _seed_clusters(white: Array, weight: Array, count: int, rng: np.random.Generator) -> Array:

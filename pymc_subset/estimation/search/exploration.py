@@ -7,11 +7,11 @@ import math
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.proposals.subspace import FULL_RANK
+from pymc_subset.estimation.proposals.subspace import FULL_RANK, denoised
 from pymc_subset.estimation.search.near_misses import descend, detached, pick_near_misses
 from pymc_subset.estimation.search.regions import FailureRegions, behind
 from pymc_subset.estimation.weighted_points import Points, independent_points, log_sum_exp
-from pymc_subset.kernels.target import Target, measure
+from pymc_subset.kernels.target import Array, Target, measure
 
 USUAL_TARGET = 0.05
 """The c.o.v. that the search and the learning are sized for. A coarser target does not make them less careful."""
@@ -31,6 +31,8 @@ _NEWS = 0.1
 # Three scales put the failures at these many standard deviations (hits of 0.3%, 2% and 8%), but are at least those.
 _DEVIATIONS, _LEAST_SCALES = np.array([2.8, 2.0, 1.4]), np.array([1.2, 1.5, 1.8])
 _KEPT_HITS = 300
+# The factors by which a heavy tail widens the search: under the first it is chance, and over the second no use.
+_LEAST_STRETCH, _MOST_STRETCH = 1.3, 4.0
 _MARGIN = 2.0
 """This far beyond the known failures no input can matter, and a model may well break down there."""
 
@@ -95,7 +97,10 @@ class Search:
         self._evaluated = [self.seen]
         if (count := min(count, regions.learning.left() // 2)) < _LEAST_SCATTERED:
             return
-        scattered = scatter(regions.event.target, count, beta, regions.rng)
+        target, stretch = regions.event.target, 1.0
+        if not regions.is_normal and regions.found:
+            stretch = tail_stretch(regions.found[0].draws.position, target.informed_columns, beta)
+        scattered = scatter(target, count, beta, stretch, regions.rng)
         hits = scattered.take(np.flatnonzero(scattered.value <= regions.event.threshold))
         regions.explore(hits)
         self._evaluated = [scattered, self.seen]
@@ -114,11 +119,21 @@ class Search:
         regions.add_burnt_in(found.take(np.flatnonzero(~regions.is_known(found.position))), regions.is_known)
 
 
-def scatter(target: Target, count: int, beta: float, rng: np.random.Generator) -> Points:
+def tail_stretch(failures: Array, informed: Array, beta: float) -> float:
+    """How much farther out a posterior's failures lie than a normal's would. Another region may lie as far."""
+    if not len(failures):
+        return 1.0
+    centre = denoised(failures.mean(axis=0))
+    own = float(np.square(centre[informed]).sum())
+    factor = math.sqrt(own / max(beta**2 - (centre @ centre - own), own / _MOST_STRETCH**2, 1))
+    return factor if factor > _LEAST_STRETCH else 1.0
+
+
+def scatter(target: Target, count: int, beta: float, stretch: float, rng: np.random.Generator) -> Points:
     """Draws so widely scattered that a plane at distance ``beta`` is no longer rare.
 
     That holds in any dimension, and needs no hint from the limit state. The weights are importance weights,
-    which mean something in a few dimensions only.
+    which mean something in a few dimensions only. The informed coordinates go farther, by ``stretch``.
     """
     scales = np.maximum(beta / _DEVIATIONS, _LEAST_SCALES)
     scale = np.resize(scales, count)[:, None]
@@ -130,6 +145,10 @@ def scatter(target: Target, count: int, beta: float, rng: np.random.Generator) -
 
     norm = target.dim * np.log(scales * special.erf(edge / scales / math.sqrt(2))) + math.log(len(scales))
     ratio = np.outer(1 - scales**-2, np.einsum("ij,ij->i", position, position) / 2) - norm[:, None]
+    if stretch != 1:
+        informed = target.informed_columns
+        ratio += (stretch**2 - 1) * np.square(position[:, informed]).sum(axis=1) / 2 - len(informed) * math.log(stretch)
+        position[:, informed] *= stretch
     log_ratio = target.log_ratio(position)
     value = measure(target, position, log_ratio > -np.inf)
     return independent_points(position, value, np.exp(log_ratio - log_sum_exp(ratio)) / count, log_ratio)
