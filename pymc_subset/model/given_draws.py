@@ -23,6 +23,8 @@ from pymc_subset.model.structure import Structure, is_discrete, names
 _MAX_RHAT = 1.05
 _MIN_EFFECTIVE = 100
 _CHECKED_DRAWS = 400
+# A mode this much lower than another has no mass, even if it is twenty times as wide in every direction.
+_NEGLIGIBLE_DEPTH, _DEPTH_A_VALUE = 40, 3
 # ArviZ takes a millisecond or two for each element, so of a large variable it is given those that look worst.
 _DIAGNOSED_ELEMENTS = 10
 _BAMBI = (
@@ -204,6 +206,14 @@ class DrawsStart:
         stretch = 1 if memory < 1.2 else math.ceil(4 * memory)
         family = np.arange(chains)[:, None] * (self._length // stretch + 1) + picked // stretch
         return rows.reshape(chains, len(picked), -1), family
+
+    def stuck_chains(self) -> Array:
+        """The chains that sat where the density is negligible beside that of another, as after a poor start."""
+        if not self._evaluator.functions.has_density or self._chains > _CHECKED_DRAWS:
+            return np.arange(0)
+        height = np.median(self._evaluator.log_density(self.rows).reshape(self._chains, -1), axis=1)
+        gap = _NEGLIGIBLE_DEPTH + _DEPTH_A_VALUE * self._target.dim
+        return np.flatnonzero(np.isfinite(height) & (height < height.max() - gap))
 
     def check(self, given: Any, is_dear: bool, rng: np.random.Generator) -> None:
         """Refuse draws that do not follow the model's density, or warn if they are already known to be poor."""

@@ -331,6 +331,14 @@ class LevelZero:
 
         lower = frozenset(filter(describe, self._lower_levels(wanted)))
         ratio, opened, start = encoded(wanted)
+        if len(stuck := start.stuck_chains()):
+            values = {rv: np.delete(value, stuck, axis=0) for rv, value in values.items()}
+            diagnosis = given_draws.diagnose(given, values)
+            note = (
+                f"The posterior draws of chains {stuck.tolist()} were stuck at a negligible density, and are left out."
+            )
+            diagnosis = replace(diagnosis, warnings=(note, *diagnosis.warnings))
+            ratio, opened, start = encoded(wanted)
         if label == "draws":
             self.bar.show("checking the draws")
             start.check(given, chain_count(opened.evaluator) < MOST_CHAINS, self.rng)

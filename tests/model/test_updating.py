@@ -150,6 +150,13 @@ def test_given_draws_bring_their_own_error(fitted, length, memory):
     assert_right([fitted.run(start=each, random_seed=i, progressbar=False) for i, each in enumerate(starts)], EXACT)
 
 
+def test_a_stuck_chain_is_left_out(fitted):
+    start = as_arviz(r=posterior_draws() - np.array([[0], [4], [0], [0]]))
+    results = runs(fitted, 2, start=start, target_cov=0.05)
+    assert_right(results, EXACT)
+    assert "chains [1] were stuck" in results[0].warnings[0]
+
+
 def test_a_model_that_grew_after_it_was_fitted():
     with pm.Model():
         r = pm.Normal("r", 10, 2)
