@@ -12,8 +12,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # Its submodules load when first used, and scipy.stats takes half a second.
 from pytensor.graph.basic import Variable
-from scipy import interpolate, stats
 
 from pymc_subset.distributions.reordering import middles_of
 from pymc_subset.graphs import Data
@@ -179,7 +179,7 @@ class _Screening:
             values = np.empty(len(states))
             values[sample] = sampled[index]
             self._fill(values, sample, trial, self.points[index], states, None if key is not None else features)
-            ranks.append(stats.rankdata(values, "max"))
+            ranks.append(scipy.stats.rankdata(values, "max"))
             best = np.maximum(best, agreement[index])
             index = int(np.argmin(np.where(matters, best, 1.0)))
             if not matters[index] or best[index] > _SAME_ORDER or len(ranks) == _MOST_ORDERS:
@@ -222,7 +222,7 @@ def _evenly(items: Array, count: int) -> Array:
 
 def _spread(values: Array) -> float:
     finite = values[np.isfinite(values)]
-    return float(stats.iqr(finite)) if len(finite) else 0.0
+    return float(scipy.stats.iqr(finite)) if len(finite) else 0.0
 
 
 def _is_monotone(values: Array, strictly: bool) -> bool:
@@ -234,7 +234,7 @@ def _agreement(first: Array, second: Array) -> float:
     """The size of the rank correlation: a reversed order keeps neighbours together too."""
     if np.ptp(first) == 0 or np.ptp(second) == 0:
         return 0.0
-    return abs(float(np.corrcoef(stats.rankdata(first), stats.rankdata(second))[0, 1]))
+    return abs(float(np.corrcoef(scipy.stats.rankdata(first), scipy.stats.rankdata(second))[0, 1]))
 
 
 def _far_apart(table: Array, count: int) -> Array:
@@ -252,6 +252,6 @@ def _interpolated(table: Array, knots: Array, values: Array) -> Array | None:
     axes, sizes, _ = np.linalg.svd(table - table.mean(axis=0), full_matrices=False)
     table = (axes * sizes)[:, sizes > math.sqrt(np.finfo(float).eps) * sizes[0]]
     try:
-        return interpolate.RBFInterpolator(table[knots], values)(table)
+        return scipy.interpolate.RBFInterpolator(table[knots], values)(table)
     except (np.linalg.LinAlgError, ValueError):
         return None
