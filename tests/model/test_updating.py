@@ -163,8 +163,8 @@ def test_a_model_that_grew_after_it_was_fitted():
         pm.Normal("tests", r, 0.5, observed=TESTS)
         idata = pm.sample(step=pm.Slice(), tune=100, chains=2, cores=1, compute_convergence_checks=False, **QUIET)
         new_unit = pm.Normal("new_unit", r, 0.5)
-        result = pms.failure_probability(new_unit < pm.Normal("load", 7, 0.5), start=idata, target_cov=0.15, **QUIET)
-    assert_right([result], stats.norm.sf((MEAN - 7) / np.sqrt(VARIANCE + 0.5)))
+        results = runs(pms.SubsetSimulation(new_unit < pm.Normal("load", 7, 0.5)), 10, start=idata, target_cov=0.15)
+    assert_right(results, stats.norm.sf((MEAN - 7) / np.sqrt(VARIANCE + 0.5)))
 
 
 @pytest.mark.parametrize(
