@@ -114,7 +114,9 @@ def test_rare_states_of_many_variables_are_measured_or_reported(welds):
     with pm.Model():
         flawed = pm.Bernoulli("flawed", 1e-3, shape=welds)
         pm.Normal("signal", 3 * flawed, 1, observed=np.zeros(welds))
-        (result,) = runs(pms.SubsetSimulation(4 - 5 * flawed.sum() - pm.Normal("z")), 1, target_cov=0.15)
+        (result,) = runs(
+            pms.SubsetSimulation(4 - 5 * flawed.sum() - pm.Normal("z")), 1, target_cov=0.15, max_evals=40_000
+        )
     if result.converged:
         assert_right([result], exact)
     else:
