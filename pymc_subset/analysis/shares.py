@@ -32,7 +32,7 @@ def normal_scores(failed: Array, weight: Array, safe: Sequence[Layer]) -> tuple[
     ``weight`` sums to pf. An atom stands for a whole stretch of scores.
     """
     _, place = np.unique(np.concatenate([failed, *(layer for layer, _ in safe)]), return_inverse=True)
-    mass = np.bincount(place, np.concatenate([weight, *(part for _, part in safe)]))
+    mass: Array = np.bincount(place, np.concatenate([weight, *(part for _, part in safe)]))
     mass /= mass.sum()
     below, above, place = np.cumsum(mass) - mass, np.cumsum(mass[::-1])[::-1] - mass, place[: len(failed)]
     sign = np.where(below < above, 1, -1)[place]

@@ -120,7 +120,7 @@ def _kind(node: Apply) -> str | None:
 
 
 def _by_point(flags: Array) -> Array:
-    return flags.reshape(len(flags), -1).any(axis=1)
+    return np.asarray(flags.reshape(len(flags), -1).any(axis=1))
 
 
 def _is_at_limit(node: Apply, value: Array) -> Array:

@@ -99,7 +99,7 @@ def measure_together(
 
     sample, guide = _JointSample(events, densities, least, rng), pilot
     for _ in range(_ROUNDS):
-        shares, needed, wanted = _balanced(guide, wanted & guide.failed.any(axis=0), cov)
+        shares, needed, wanted = _balanced(guide, np.asarray(wanted & guide.failed.any(axis=0)), cov)
         if not wanted.any():
             return JointEstimate({})
         yield Progress(0.3 + 0.7 * min(sample.count / max(needed, 1), 1), "measuring")
