@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
@@ -17,7 +18,7 @@ from pymc_subset.graphs import Batched, Data, simplify
 from pymc_subset.kernels.noise import standard_normal
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.space import Space
-from pymc_subset.model.structure import NormalMap, Structure, as_tensor, is_discrete, like
+from pymc_subset.model.structure import NormalMap, Structure, as_tensor, is_discrete, like, strangers
 from pymc_subset.simulators import wrap_black_boxes
 
 _PYTHON = Mode("py", "fast_compile")
@@ -149,7 +150,11 @@ class Forward:
             output = output.astype("float64")
         rows = symbol.type.clone(dtype="float64", shape=())("row")  # tells the batch size if nothing else does
         parents = [structure.symbols[parent] for parent in structure.parents[rv]]
-        return Batched([rows, *parents, *own], simplify([output]), wrap=wrap_black_boxes)
+        outputs = simplify([output])
+        if job == "centre" and strangers(outputs):
+            # The support point needs a draw, as LKJCholeskyCov's does in PyMC 5. The origin will do.
+            outputs = [pt.zeros(self.space.own_blocks[rv][0].type.shape, "float64")]
+        return Batched([rows, *parents, *own], outputs, wrap=wrap_black_boxes)
 
 
 def _initval(structure: Structure, rv: Variable) -> Any:

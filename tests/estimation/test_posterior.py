@@ -49,9 +49,9 @@ def test_closed_forms(name):
     measured(getattr(updating_problems, name), 3)
 
 
-@pytest.mark.parametrize("name", ["challenger", "schools", "wells"])
+@pytest.mark.parametrize("name", ["challenger", "schools", "wells", "penguins"])
 def test_well_known_models(name):
-    measured(getattr(posterior_problems, name), 1)
+    measured(getattr(posterior_problems, name), 2)
 
 
 def test_many_coordinates_go_by_umbrella_sampling():
