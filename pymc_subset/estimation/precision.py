@@ -69,8 +69,12 @@ def run_to_precision(
         except OutOfBudget:
             if pool is None:
                 return first
-    pooled = yield from as_part(pool.finish(target_cov), 0.4, 1.0)
-    return checked_for_far_modes(pooled, event, target_cov, rng)
+    return (yield from as_part(_pooled(pool, target_cov, rng), 0.4, 1.0))
+
+
+def _pooled(pool: Pool, target_cov: float, rng: np.random.Generator) -> Stages[Estimate]:
+    """Pooled runs know only the modes that their level 0 visits, so the others are checked."""
+    return checked_for_far_modes((yield from pool.finish(target_cov)), pool.event, target_cov, rng)
 
 
 def _sample(
@@ -91,7 +95,7 @@ def _sample(
     has_umbrella &= in_far_modes.weight.sum() <= target_cov * first.probability.value / 3
     if not event.target.is_standard_normal:
         if (separate := SeparateModes(event, start.rows)).count > MOST_SEPARATE and pool is not None:
-            return replace((yield from pool.finish(target_cov)), abandoned=Status.NO_EVIDENCE)
+            return replace((yield from _pooled(pool, target_cov, rng)), abandoned=Status.NO_EVIDENCE)
         if separate.count > 1:
             known, has_umbrella = known and separate.failures(known[0], rng), False
         if pool is not None and (others := failures_in_unvisited(event, far, first.probability.value, rng)):

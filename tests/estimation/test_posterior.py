@@ -73,6 +73,18 @@ def test_a_far_mode_is_measured_and_a_plain_run_warns_of_it():
     assert low <= exact <= high or (not plain.converged and "second mode" in " ".join(plain.warnings))
 
 
+def test_a_far_mode_is_reported_where_many_modes_force_pooling():
+    with pm.Model():
+        x, state = pm.Normal("x", 0, 2, shape=3), pm.Normal("state", 0, 20)
+        pm.Normal("y", x**2, 0.3, observed=[4, 4, 4])
+        pm.Potential("evidence", pt.logaddexp(-(state**2) / 2, -11 - (state - 25) ** 2 / 2))
+        simulation = pms.SubsetSimulation((pm.Normal("load") > 5) | (state > 20), draws=400)
+    (result,) = runs(simulation, 1, target_cov=0.5, start="hmc")
+    low, high = result.interval()
+    exact = sf(5) + special.expit(-11 - 25**2 / 802)
+    assert low <= exact <= high or (not result.converged and "second mode" in " ".join(result.warnings))
+
+
 def test_a_region_that_the_levels_miss_is_measured():
     def build():
         x = pm.Normal("x")
