@@ -55,6 +55,7 @@ class RankedSpace(StandardSpace):
         if not sampler.reach(float(np.quantile(sampler.coordinate.value(rows), _REACH))):
             return False
         edges = np.quantile(self._ranking(rows), _EDGES, method="lower")
+        foreseen = 0.0
         while True:
             sampler.lengthen(factor)
             self._draws = draws = sampler.draws()
@@ -64,13 +65,16 @@ class RankedSpace(StandardSpace):
             # pf errs as the mean, over the failures, of the log-probability of ranks as high as theirs.
             masses = draws.replicates @ (draws.key[:, None] >= edges - 1e-9 * np.abs(edges))
             # An edge that only one group of chains has passed is not known at all.
-            self._tail_variance = jackknife_variance(np.log(masses).mean(axis=1)) if masses.min() > 0 else 1.0
+            variance = jackknife_variance(np.log(masses).mean(axis=1)) if masses.min() > 0 else math.inf
+            # The jackknife is noisy, and stopping at its first low value would understate the error by a tenth.
+            self._tail_variance = min(max(variance, foreseen), 1.0)
             factor = self._tail_variance / (_TAIL_SHARE * target_cov) ** 2
             if factor <= 1:
                 return True
             if sampler.moves * min(factor, 3) > _MOST_MOVES / min(target_cov, 0.1) ** 2:
                 return False
-            factor = float(np.clip(0.8 * factor, 1.3, 3))
+            factor = float(np.clip(1.05 * factor, 1.2, 3))
+            foreseen = variance / factor if variance < math.inf else 0.0
 
     @property
     def is_usable(self) -> bool:

@@ -25,7 +25,7 @@ _MOST_WINDOWS = 40
 # then overlap well, and the bias hardly stiffens the density.
 _SPACING, _WIDTH = 1.4, 2.0
 # Groups of draws that are nearly independent, for the jackknife.
-_LEAST_GROUPS, _MOST_GROUPS = 24, 32
+_LEAST_GROUPS, _MOST_GROUPS = 24, 50
 _FIRST_DRAWS, _LEAST_MOVES = 400, 8
 # The share of each chain that is left out, so that the longer a slow chain has to run, the longer is its burn-in.
 _BURN_IN = 0.1
