@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 
@@ -166,14 +167,11 @@ class Evaluator:
         if not len(position):
             return np.empty(0), position
         usable = None if math.isfinite(position.sum()) else np.isfinite(position).all(axis=1)
-        if self.functions.support is not None:
-            inside = np.isfinite(self.evaluate(self.functions.support, np.nan_to_num(position))[0])
+        if self.functions.density_solvers and self.functions.support is not None:
+            inside = self._is_in_support(np.nan_to_num(position))
             usable = inside if usable is None else usable & inside
         if usable is not None and not usable.all():
-            value, slope = np.full(len(position), -np.inf), np.zeros(position.shape)
-            if usable.any():
-                value[usable], slope[usable] = self._density(function, position[usable], with_gradient)
-            return value, slope
+            return self._density_where(usable, function, position, with_gradient)
 
         try:
             value, *rest = self.evaluate(function, position)
@@ -183,6 +181,13 @@ class Evaluator:
                 raise
             if len(position) == 1:
                 return np.full(1, -np.inf), np.zeros(position.shape)
+            # A label's proposals leave its range in every batch, and halving would take them point by point.
+            inside = np.ones(len(position), bool)
+            if self.functions.support is not None:
+                with contextlib.suppress(np.linalg.LinAlgError, IndexError, ValueError):
+                    inside = self._is_in_support(position)
+            if not inside.all():
+                return self._density_where(inside, function, position, with_gradient)
             halves = [self._density(function, half, with_gradient) for half in np.array_split(position, 2)]
             if len(position) >= _FAILURES_THAT_SHOW_A_FAULT and not self._density_has_worked:
                 raise
@@ -197,6 +202,17 @@ class Evaluator:
             # Leapfrog is exact with any force that depends on the position alone.
             slope[np.isnan(slope)] = 0.0
         return np.where(valid, value, -np.inf), slope
+
+    def _density_where(
+        self, usable: Array, function: Batched, position: Array, with_gradient: bool
+    ) -> tuple[Array, Array]:
+        value, slope = np.full(len(position), -np.inf), np.zeros(position.shape)
+        value[usable], slope[usable] = self._density(function, position[usable], with_gradient)
+        return value, slope
+
+    def _is_in_support(self, position: Array) -> Array:
+        assert self.functions.support is not None
+        return np.isfinite(self.evaluate(self.functions.support, position)[0])
 
     def meet_invalid_likelihood(self, position: Array) -> None:
         self._meet_invalid(position, "A solver in the likelihood gives NaN")

@@ -201,10 +201,11 @@ class ModelFunctions:
 
     @cached_property
     def support(self) -> Batched | None:
-        """A log-density without solvers, to keep them inside the support; None if nothing needs that."""
-        if not (self.space.raw and self.density_solvers) or _solvers(self._log_prior):
+        """A part of the log-density that keeps solvers and indices inside the support; None if nothing needs that."""
+        if not (self.space.raw and self.density_solvers) and not any(map(is_discrete, self.space.raw)):
             return None
-        return self._batched("prior", [self._log_prior])
+        part = self._log_prior if self.density_solvers else self.space.log_prior_of_integers()
+        return None if _solvers(part) else self._batched("prior", [part])
 
     @cached_property
     def limit_solvers(self) -> list[Solver]:

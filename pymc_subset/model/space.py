@@ -123,6 +123,10 @@ class Space:
         terms = [-0.5 * pt.sqr(block) for block in normals] + self._logp(self._raw_values)
         return _total(self.express(terms))
 
+    def log_prior_of_integers(self) -> Variable:
+        """The terms of the raw discrete variables alone."""
+        return _total(self.express(self._logp({rv: v for rv, v in self._raw_values.items() if is_discrete(rv)})))
+
     def log_likelihood(self) -> Variable:
         """The observations' logp and the Potentials."""
         structure = self.structure

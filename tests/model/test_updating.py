@@ -1,6 +1,7 @@
 """Failure given data, from each kind of start."""
 
 import re
+from unittest.mock import Mock
 
 import numpy as np
 import pymc as pm
@@ -13,6 +14,10 @@ from reference_models import CASES
 from scipy import signal, stats
 
 import pymc_subset as pms
+from pymc_subset.estimation.budget import Budget
+from pymc_subset.model.evaluator import Evaluator
+from pymc_subset.model.reliability_model import ReliabilityModel
+from pymc_subset.simulators import Session
 
 QUIET = {"random_seed": 0, "progressbar": False}
 SLOW = ("modes_among_many_parameters", "counted_defects", "data_far_from_the_prior")
@@ -224,6 +229,24 @@ def test_impossible_data_are_refused():
         x = pm.Uniform("x", 0, 1)
         pm.Potential("never", pt.switch(x > 2, 0, -np.inf))
         pms.SubsetSimulation(0.9 - x).run(**QUIET)
+
+
+def test_labels_outside_their_range_do_not_split_a_batch(monkeypatch):
+    with pm.Model() as model:
+        means = pm.Normal("means", shape=2)
+        labels = pm.Categorical("labels", pm.Dirichlet("shares", [2, 2]), shape=3)
+        pm.Normal("seen", means[labels], 1, observed=[0, 1, 2])
+    reliability = ReliabilityModel(means.sum(), 0.0, model, False, None)
+    functions = reliability.functions(frozenset(model.free_RVs))[0]
+    evaluator = Evaluator(functions, reliability.snapshot(), Session((), True), "raise", Budget())
+    rows = np.random.default_rng(0).standard_normal((200, functions.space.dim))
+    rows[:, functions.space.columns[labels]] = drawn = np.random.default_rng(1).integers(-1, 3, (200, 3))
+    alone = [evaluator.log_density(row[None])[0] for row in rows]
+    monkeypatch.setattr(evaluator, "evaluate", evaluate := Mock(wraps=evaluator.evaluate))
+    together = evaluator.log_density(rows)
+    assert evaluate.call_count <= 3
+    assert (np.isfinite(together) == np.isin(drawn, [0, 1]).all(axis=1)).all()
+    np.testing.assert_allclose(together, alone)
 
 
 def test_a_likelihood_that_cannot_be_evaluated_reports_its_error():
