@@ -65,7 +65,10 @@ def _extreme(name: str | None, dist: TensorVariable, n: Any, side: int, kwargs: 
     check_name(name)
     check_unnamed(dist, "dist")
     if (description := describe_derived(dist)) is None:
-        raise ValueError(f"The quantile function of dist is not known. {KNOWN_QUANTILES}")
+        raise ValueError(
+            f"The quantile function of dist is not known. {KNOWN_QUANTILES} For a sum of loads, give each a variable "
+            "with shape=n, and take the extreme of their sum."
+        )
     law, given = description
     parameters = Context("dist", pt.zeros, lambda each: each).parameters(law, given)
     axes = model_axes(kwargs.get("dims"), pm.Model.get_context(error_if_none=False))

@@ -19,7 +19,7 @@ from pymc_subset.graphs.shapes import inline, is_random, shape_of
 
 KNOWN_QUANTILES = (
     "Use a univariate distribution, one with a logcdf, or one of those that is shifted, scaled, clipped or put "
-    "through exp, log or a power. Apply any other function to the result."
+    "through exp, log or a power. Apply any other rising function of one variable to the result."
 )
 
 
