@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +12,7 @@ from scipy import special
 from pymc_subset.analysis import roots
 from pymc_subset.analysis.derivatives import hazard
 from pymc_subset.analysis.roots import Root, Trial
+from pymc_subset.estimation.messages import warn_of
 from pymc_subset.kernels.settings import check_number
 from pymc_subset.model.parameters import discrete_children, find_parameter
 from pymc_subset.results import SubsetResult
@@ -120,8 +120,7 @@ def design(
         found = search.run()
     finally:
         search.data.set_value(before)
-    for text in (*found.result.warnings, *(() if found.converged else (found.message,))):
-        warnings.warn(text, UserWarning, stacklevel=2)
+    warn_of(found.result.warnings, found.converged, found.message)
     return found
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from functools import partial
 from typing import Any, Literal
 
@@ -12,7 +11,7 @@ import pymc as pm
 
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.form.approximation import approximate
-from pymc_subset.estimation.messages import form_message
+from pymc_subset.estimation.messages import form_message, warn_of
 from pymc_subset.kernels.settings import check_choice, check_number
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.standard_margin import StandardMargin
@@ -84,6 +83,5 @@ def form(
         n_evals=budget.n_evals,
         n_grad_evals=budget.n_grad_evals,
     )
-    for text in (*result.warnings, *(() if result.converged else (result.message,))):
-        warnings.warn(text, UserWarning, stacklevel=2)
+    warn_of(result.warnings, result.converged, result.message)
     return result

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
 import pymc as pm
 
+from pymc_subset.estimation.messages import warn_of
 from pymc_subset.kernels.settings import RSHMC, Kernel
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.options import RandomSeed, RunOptions, SimulationOptions
@@ -125,8 +125,7 @@ class SubsetSimulation:
 
     def _run(self, options: RunOptions) -> SubsetResult:
         result = Run(self._reliability, self._options, options).result()
-        for text in (*result.warnings, *(() if result.converged else (result.message,))):
-            warnings.warn(text, UserWarning, stacklevel=3)
+        warn_of(result.warnings, result.converged, result.message, stacklevel=3)
         return result
 
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
+
 import numpy as np
 
 from pymc_subset.estimation.budget import Budget
@@ -133,3 +136,9 @@ def _of_surrogate(estimate: Estimate, cause: str | None) -> str:
 
 
 _WORDS = {"subset": _of_levels, "pooled": _of_pool, "importance": _of_importance}
+
+
+def warn_of(texts: Sequence[str], converged: bool, message: str, stacklevel: int = 2) -> None:
+    """Issue a result's warnings, and its message unless it has converged. ``stacklevel`` counts from the caller."""
+    for text in texts if converged else (*texts, message):
+        warnings.warn(text, UserWarning, stacklevel=stacklevel + 1)

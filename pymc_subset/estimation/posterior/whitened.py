@@ -13,7 +13,7 @@ from pymc_subset.estimation.importance.sample import ImportanceSample
 from pymc_subset.estimation.posterior.evidence import Evidence, measure_evidence
 from pymc_subset.estimation.posterior.modes import Mode, laplace_mixture
 from pymc_subset.estimation.proposals.student import StudentMixture
-from pymc_subset.estimation.search.exploration import tail_stretch
+from pymc_subset.estimation.search.exploration import BEYOND_BETA, tail_stretch
 from pymc_subset.estimation.spaces import StandardSpace, finest_cov
 from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.estimation.variance import Probability, with_error
@@ -24,8 +24,6 @@ from pymc_subset.kernels.whitening import Whitening
 
 # The evidence's share of the target c.o.v. It takes a sixth of the variance, and costs no limit-state call.
 _EVIDENCE_SHARE = 0.4
-# Standard deviations beyond all the levels' draws, and beyond beta, past which no input can matter.
-_MARGIN = 2.0
 # The share of effective draws under which the evidence is not measured, and the relative variance of the failures'
 # weights beyond which pf is not, where there is another way; and that share where there is none.
 _CHOOSY_EFFICIENCY, _MOST_VARIANCE, _LEAST_EFFICIENCY = 0.25, 20, 0.06
@@ -102,7 +100,8 @@ def whitened_space(
     beta = max(-float(special.ndtri(min(first.probability.value, 0.5))), 1.0)
     if settings.has_dear_density:
         last = whitening.whiten(first.runs[0][-1].position.reshape(-1, target.dim))[:, block]
-        reach = np.maximum(np.abs(np.vstack([last, whitening.whiten(draws)[:, block]])).max(axis=0), beta) + _MARGIN
+        farthest = np.abs(np.vstack([last, whitening.whiten(draws)[:, block]])).max(axis=0)
+        reach = np.maximum(farthest, beta) + BEYOND_BETA
         event = replace(event, target=(target := _within(target, whitening, reach)))
     alone = whitening.whitened(target).informed_alone()
     assert alone.log_density is not None

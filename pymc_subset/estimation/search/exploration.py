@@ -33,7 +33,7 @@ _DEVIATIONS, _LEAST_SCALES = np.array([2.8, 2.0, 1.4]), np.array([1.2, 1.5, 1.8]
 _KEPT_HITS = 300
 # The factors by which a heavy tail widens the search: under the first it is chance, and over the second no use.
 _LEAST_STRETCH, _MOST_STRETCH = 1.3, 4.0
-_MARGIN = 2.0
+BEYOND_BETA = 2.0
 """This far beyond the known failures no input can matter, and a model may well break down there."""
 
 
@@ -109,7 +109,7 @@ class Search:
     def _follow(self, beta: float) -> None:
         regions = self.regions
         misses = pick_near_misses(regions.tangents, self._evaluated, regions.centres())
-        found = descend(regions.tangents, misses, regions.is_known, beta + _MARGIN)
+        found = descend(regions.tangents, misses, regions.is_known, beta + BEYOND_BETA)
         if regions.is_densely_sampled:
             found = found.take(np.flatnonzero(np.linalg.norm(found.position, axis=1) < regions.deepest))
         found = detached(
@@ -138,7 +138,7 @@ def scatter(target: Target, count: int, beta: float, stretch: float, rng: np.ran
     scales = np.maximum(beta / _DEVIATIONS, _LEAST_SCALES)
     scale = np.resize(scales, count)[:, None]
     position = scale * rng.standard_normal((count, target.dim))
-    edge = beta + _MARGIN
+    edge = beta + BEYOND_BETA
     rows, columns = np.nonzero(np.abs(position) > edge)
     tail = special.ndtr(-edge / scale[rows, 0])
     position[rows, columns] = scale[rows, 0] * special.ndtri(rng.uniform(tail, 1 - tail))
