@@ -23,12 +23,22 @@ lint: $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	$(BIN)/sphinx-build -q -W --keep-going -b html docs docs/_build
 
-# The peers need Python 3.12 or later. All of these take about four hours; `make benchmark-speed` and so on run one.
-BENCHMARKS := speed references precision posteriors records few_calls decisions solvers graphs paper
-benchmarks: $(BENCHMARKS:%=benchmark-%)
+# The peers need Python 3.12 or later. `make benchmark-speed` and so on run one script, and keep its tables in build/.
+# Those that measure wall time run alone. The others run JOBS at a time, the longest first.
+JOBS ?= 2
+ALONE := speed solvers graphs
+TOGETHER := posteriors paper records references few_calls precision decisions
+benchmarks: $(VENV)/has-bench
+	$(MAKE) -j1 $(ALONE:%=benchmark-%)
+	$(MAKE) -j$(JOBS) --keep-going --output-sync $(TOGETHER:%=benchmark-%)
 
+# Each starts from an empty compile cache.
+benchmark-%: SHELL := bash
 benchmark-%: $(VENV)/has-bench
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$*.py
+	mkdir -p build/benchmarks
+	set -o pipefail && cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
+	PYTENSOR_FLAGS=base_compiledir=$$cache OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+	$(BIN)/python benchmarks/$*.py | tee build/benchmarks/$*.md
 
 # Installs the built wheel into an empty environment, and runs the demo outside the checkout.
 wheel-check:

@@ -1,6 +1,6 @@
 """The surrogate and FORM, beside Pystra's active learning and OpenTURNS' FORM and SORM.
 
-With no argument it prints every table of docs/benchmarks-surrogates.md, in about a quarter of an hour.
+With no argument it prints every table of docs/benchmarks-surrogates.md.
 """
 
 import argparse

@@ -14,6 +14,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from replication import print_header, print_row
 
 from pymc_subset.graphs import Batched, gradient, simplify
 from pymc_subset.model.reliability_model import ReliabilityModel
@@ -124,16 +125,16 @@ def problem_of(build):
 
 def measure(name):
     functions, data = problem_of(MODELS[name])
-    row = f"{name:22} {seconds(lambda: (functions.log_density, functions.density_gradient)):5.2f} s"
+    row = [f"{seconds(lambda: (functions.log_density, functions.density_gradient)):.2f}"]
     for function in (functions.log_density, functions.density_gradient):
         call, each, cells = function.bind(data), 0.0, []
         for count in BATCHES:
             points = functions.space.split(0.1 * np.random.default_rng(0).standard_normal((count, functions.space.dim)))
             if each * count < LONGEST_BATCH:
                 each = min(seconds(call, *points) for _ in range(2)) / count
-                cells.append(f"{1e3 * each * count:7.2f}")
-        row += " |" + "".join(cells).ljust(7 * len(BATCHES))
-    print(row, f"| {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024} MB", *functions.warnings, flush=True)
+                cells.append(f"{1e3 * each * count:.2f}")
+        row.append(" / ".join(cells))
+    print_row(" ".join([name, *functions.warnings]), *row, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
 
 
 def chain(depth):
@@ -156,14 +157,16 @@ def set_up(x, value):
 
 
 def sizes():
+    print_header("Graph", "Size", "Set-up of the value, s", "Of the gradient, s")
     for build, lengths in ((chain, (1000, 2000, 4000)), (margins, (2500, 5000))):
         for length in lengths:
             x, value = build(length)
             value_time = seconds(set_up, x, value)
             slope_time = seconds(lambda x, value: Batched([x], simplify(gradient(value, [x]) or [x])), x, value)
-            print(f"{build.__name__:8}{length:6}: value {value_time:5.1f} s, gradient {slope_time:5.1f} s", flush=True)
+            print_row(build.__name__, f"{length:,}", f"{value_time:.1f}", f"{slope_time:.1f}")
 
 
 if __name__ == "__main__":
+    print_header("Model", "Set-up, s", "Log-density, ms", "With its gradient, ms", "Peak memory so far, MB")
     for name in sys.argv[1:] or [*MODELS, "sizes"]:
         sizes() if name == "sizes" else measure(name)

@@ -19,6 +19,7 @@ from replication import print_header, print_row
 
 import pymc_subset as pms
 
+SLOW = ("gamma_rates", "regression")  # These get half of the runs.
 NEW = ("new", "of_ten", "f_new")
 REFERENCE_ROWS = {name: lambda case=case: (case.build(), case.pf) for name, case in CASES.items() if case.has_data}
 
@@ -27,29 +28,30 @@ def by_name(*modules):
     return {build.__name__: build for module in modules for build in module.MODELS}
 
 
-def accuracy(models, runs):
-    """Seeds 0 to ``runs - 1``."""
-    columns = "Runs", "Mean / reference", "Within 15%", "Covered", "Warned", "Median calls", "Median density points"
+def accuracy(models, most_runs):
+    """Seeds count from 0."""
+    columns = "Runs", "Mean / reference", "Within 15%", "Covered", "Warned", "Calls", "Density points", "CPU s"
     print_header("Model", "pf", *columns)
     for name, build in models.items():
         with pm.Model():
             event, exact = build()
             simulation = pms.SubsetSimulation(event)
-        rows = []
+        rows, runs = [], max(most_runs // 2, 2) if name in SLOW else most_runs
         for seed in range(runs):
-            result = simulation.run(target_cov=0.05, random_seed=seed, progressbar=False)
+            result, seconds = cpu_seconds(simulation.run, target_cov=0.05, random_seed=seed)
             low, high = result.interval()
             warned, calls = result.warnings or not result.converged, result.n_evals + result.n_grad_evals
-            rows.append((result.pf / exact, low <= exact <= high, bool(warned), calls, result.n_density_evals))
-        ratio, covered, warned, calls, points = np.array(rows).T
+            rows.append((result.pf / exact, low <= exact <= high, bool(warned), calls, result.n_density_evals, seconds))
+        ratio, covered, warned, calls, points, seconds = np.array(rows).T
         shares = (f"{each.mean():.1%}" for each in (abs(ratio - 1) <= 0.15, covered, warned))
         mean = f"{ratio.mean():.3f} ± {ratio.std(ddof=1) / np.sqrt(runs):.3f}"
-        print_row(name, f"{exact:.1e}", runs, mean, *shares, f"{np.median(calls):,.0f}", f"{np.median(points):,.0f}")
+        medians = f"{np.median(calls):,.0f}", f"{np.median(points):,.0f}", f"{np.median(seconds):.1f}"
+        print_row(name, f"{exact:.1e}", runs, mean, *shares, *medians)
 
 
-def cpu_seconds(job, *arguments, **options):
+def cpu_seconds(job, *arguments, random_seed=0, **options):
     start = time.process_time()
-    return job(*arguments, progressbar=False, random_seed=0, **options), time.process_time() - start
+    return job(*arguments, progressbar=False, random_seed=random_seed, **options), time.process_time() - start
 
 
 def against_a_fit(models):
@@ -79,9 +81,9 @@ def rows():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["rows", "known", "closed", "others", "time"])
+    parser.add_argument("parts", nargs="*", default=["rows", "time", "known", "closed", "others"])
     parser.add_argument("--only", nargs="+", help="the models to run, by name")
-    parser.add_argument("--runs", type=int, help="in place of 20, 200 and 5 for known, closed and others")
+    parser.add_argument("--runs", type=int, help="in place of 20, 200 and 10 for known, closed and others")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
@@ -92,7 +94,7 @@ if __name__ == "__main__":
     parts = {
         "known": lambda: accuracy(chosen(by_name(posterior_problems)), arguments.runs or 20),
         "closed": lambda: accuracy(chosen(REFERENCE_ROWS | by_name(updating_problems)), arguments.runs or 200),
-        "others": lambda: accuracy(chosen(by_name(other_posteriors)), arguments.runs or 5),
+        "others": lambda: accuracy(chosen(by_name(other_posteriors)), arguments.runs or 10),
         "time": lambda: against_a_fit(chosen(by_name(posterior_problems))),
         "rows": rows,
     }

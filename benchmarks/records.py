@@ -1,6 +1,6 @@
-"""A load picked from a record in no order, beside the same record sorted, as a Markdown table.
+"""A load picked from a record in no order, beside the same record sorted: a table for 5%, and one for plain runs.
 
-Run it with one thread: OMP_NUM_THREADS=1 python benchmarks/records.py [--runs 200] [--plain] [row ...]
+Run it with one thread: OMP_NUM_THREADS=1 python benchmarks/records.py [--runs 200] [row ...]
 """
 
 import argparse
@@ -128,21 +128,24 @@ def replicate(row, runs, is_sorted, **options):
         ).T
 
 
+def print_table(names, runs, **options):
+    print_header("Record", "Runs", "Mean / exact", "Covered", "Warned", "Median calls", "Over those if sorted")
+    for name in names:
+        ratio, calls, covered, warned = replicate(ROWS[name], runs, False, **options)
+        # A median of calls is steady after a few runs.
+        sorted_calls = np.median(replicate(ROWS[name], min(runs, 15), True, **options)[1])
+        shares = f"{covered.mean():.1%}", f"{warned.mean():.1%}"
+        costs = f"{np.median(calls):,.0f}", f"{np.median(calls) / sorted_calls:.2f}"
+        print_row(name, len(ratio), f"{ratio.mean():.3f}", *shares, *costs)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="row", help=", ".join(ROWS))
     parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--plain", action="store_true", help="plain runs instead of target_cov=0.05")
     arguments = parser.parse_args()
-    options = {} if arguments.plain else {"target_cov": 0.05}
-    print_header("Record", "Runs", "Mean / exact", "Interval covers", "Warned", "Median calls", "Over those if sorted")
-    for name in arguments.rows or ROWS:
-        ratio, calls, covered, warned = replicate(ROWS[name], arguments.runs, False, **options)
-        # A median of calls is steady after a few runs.
-        sorted_calls = np.median(replicate(ROWS[name], min(arguments.runs, 15), True, **options)[1])
-        shares = f"{covered.mean():.1%}", f"{warned.mean():.1%}"
-        costs = f"{np.median(calls):,.0f}", f"{np.median(calls) / sorted_calls:.2f}"
-        print_row(name, len(ratio), f"{ratio.mean():.3f}", *shares, *costs)
+    for target_cov in (0.05, None):
+        print_table(arguments.rows or ROWS, arguments.runs, target_cov=target_cov)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ def main(runs):
     columns = "Reference", "Mean / reference", "c.o.v.", "Covered", "Warned"
     print_header("Model", *columns)
     for name, case in CASES.items():
-        report(name, case.simulation(), case.pf, runs)
+        report(name, case.simulation(), case.pf, runs // 3 if case.has_data else runs)
     with pm.Model():
         simulation = pms.SubsetSimulation(linear(pm.Normal("u", shape=20), 20))
     report("linear, to compare with the sharp posterior", simulation, stats.norm.sf(4), runs)
