@@ -166,7 +166,7 @@ class Evaluator:
         """A log-density that is finite or -inf. One chain's trouble never reaches another chain."""
         if not len(position):
             return np.empty(0), position
-        usable = None if math.isfinite(position.sum()) else np.isfinite(position).all(axis=1)
+        usable = None if math.isfinite(position.sum()) else np.asarray(np.isfinite(position).all(axis=1))
         if self.functions.density_solvers and self.functions.support is not None:
             inside = self._is_in_support(np.nan_to_num(position))
             usable = inside if usable is None else usable & inside

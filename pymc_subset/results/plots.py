@@ -276,7 +276,7 @@ def _draw_failure_curve(ax: Axes, line: xr.Dataset, dim: str, label: str) -> Non
     seen, doubtful = pf > 0, ~line["converged"].values.astype(bool)
     if places.dtype.kind in "iufMm" and len(places) > 1:
         order = np.argsort(places)
-        ax.fill_between(places[order], low[order], high[order], seen[order], color=colour, alpha=0.2, linewidth=0)
+        ax.fill_between(places[order], low[order], high[order], list(seen[order]), color=colour, alpha=0.2, linewidth=0)
         ax.plot(places[order], pf[order], ".-", markersize=3, color=colour, label=label, gid="pf")
     else:
         places = np.array([_literal(label_text(place)) for place in places])
