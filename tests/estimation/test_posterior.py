@@ -55,7 +55,7 @@ def test_well_known_models(name):
 
 
 def test_many_coordinates_go_by_umbrella_sampling():
-    (result,) = measured(updating_problems.gamma_rates, 1, 0.15)
+    result, *_ = measured(updating_problems.gamma_rates, 3, 0.15)
     assert (result.failure.posterior["rates"][..., :5].values.sum(axis=-1) >= stats.gamma.isf(1e-6, 15)).all()
     (low, high), (least, most) = result.exceedance_interval(-0.5), result.interval()
     assert np.log(high / low) > 0.7 * np.log(most / least), "the band counts the chains too"
