@@ -33,8 +33,9 @@ _USUAL_RUNS = 300
 # What PyTensor's own evaluation takes for a node and for an element, and what a check may take, in microseconds.
 _NODE_COST, _ELEMENT_COST, _CHECK_COST = 10, 0.1, 50_000
 _POINTS_OF_A_SCAN = 2
+
 # Once glibc has freed a block this large, it keeps smaller ones for reuse instead of asking the system each time.
-_LARGE_BLOCK = 30 * 2**20
+np.empty(30 * 2**20, "uint8")
 
 
 class Batched:
@@ -185,7 +186,6 @@ class _Bound:
                 with contextlib.suppress(*REFUSALS):  # a trace also takes the branches that the point does not
                     self.plan = self._program.specialize(self.plan, self.plan.trace(point))
                     self._rows = self.plan.chunk(self.plan.trace(point))
-                np.empty(_LARGE_BLOCK, "uint8")
             try:
                 return self._in_chunks(inputs, self._rows or len(inputs[0]))
             except Ragged:

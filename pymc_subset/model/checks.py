@@ -126,7 +126,7 @@ class _Run:
 
     def _evaluate(self, function: Batched, position: Array, *more: Array) -> list[Array]:
         with self._evaluator.session.replaying():
-            return function.bind(self._evaluator.data)(*self._space.split(position), *more)
+            return self._evaluator.bound(function)(*self._space.split(position), *more)
 
     def unseen_states(self) -> Iterator[str]:
         """The limit state gives no hint of a state that is never drawn, so the levels cannot be led to it."""
