@@ -151,4 +151,6 @@ def largest_shift(make_mover, domain, seed=0):
     assert (state.value <= 0).all()
     assert (state.position != start).any(axis=1).mean() > 0.4, "a kernel that stays put is invariant, and useless"
     change = features(state.position, state.value, near) - before
-    return np.abs(change.mean(axis=0) / change.std(axis=0)).max() * np.sqrt(CHAINS)
+    # If the density is kept, a change scatters at most twice as much as the feature. So wild chains widen nothing.
+    scatter = np.minimum(change.std(axis=0), 2 * before.std(axis=0))
+    return np.abs(change.mean(axis=0) / scatter).max() * np.sqrt(CHAINS)

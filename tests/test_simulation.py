@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from exactness import assert_right, runs
+from exactness import assert_close, assert_right, runs
 from normal_problems import linear
 from scipy import stats
 
@@ -88,7 +88,8 @@ def test_few_draws(draws, p0):
 def test_down_to_finds_the_threshold():
     found = runs(simulation(lambda u: u[0]), 30, down_to=1e-6)
     thresholds = np.array([each.thresholds[-1] for each in found])
-    assert abs(thresholds.mean() - stats.norm.ppf(1e-6)) < 4 * thresholds.std() / np.sqrt(30)
+    exact = stats.norm.ppf(1e-6)
+    assert_close(thresholds, [each.cov * 1e-6 / stats.norm.pdf(exact) for each in found], exact)
     # A chain that stood still at the threshold adds at most nine draws to the fifty or more under it.
     assert all(0.999e-6 < each.pf < 1.2e-6 for each in found)
 
@@ -240,8 +241,9 @@ def test_a_heavy_tail_in_model_space_gives_a_warning_or_is_measured():
     with pm.Model():
         simulation = pms.SubsetSimulation(1e5 - pm.Cauchy("x", 0, 1), space="model")
     assert any("whatever the interval says" in each for each in runs(simulation, 1)[0].warnings)
-    results = runs(simulation, 3, target_cov=0.1, max_evals=30_000)
-    assert_right([result for result in results if result.converged], stats.cauchy.sf(1e5))
+    for result in runs(simulation, 3, target_cov=0.1, max_evals=30_000):
+        if result.converged or not any("whatever the interval says" in each for each in result.warnings):
+            assert_right([result], stats.cauchy.sf(1e5))
 
 
 def test_a_draw_that_rounds_onto_its_bound_is_kept():

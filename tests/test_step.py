@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from exactness import assert_mean
 from scipy import stats
 
 import pymc_subset as pms
@@ -16,11 +17,10 @@ def sample(step, draws=600, **options):
     return pm.sample(draws, step=step, compute_convergence_checks=False, **defaults | options)
 
 
-def assert_mean(idata, name, exact):
-    draws = idata["posterior"][name]
+def assert_follows(idata, name, law):
     effective = float(az.ess(idata, var_names=[name], method="mean")[name])
     assert effective > 25
-    assert abs(float(draws.mean()) - exact) < 4 * float(draws.std()) / np.sqrt(effective)
+    assert_mean([float(idata["posterior"][name].mean())], law.std() / np.sqrt(effective), law.mean())
 
 
 def margin():
@@ -33,7 +33,7 @@ def margin():
 def test_draws_follow_the_model_given_failure(kernel):
     with pm.Model():
         idata = sample(pms.TruncatedHMC(limit_state=margin(), kernel=kernel), 300 if "BB" in repr(kernel) else 1000)
-    assert_mean(idata, "z", BEYOND_3.mean())
+    assert_follows(idata, "z", BEYOND_3)
     assert idata["posterior"]["z"].min() >= 3
     np.testing.assert_allclose(idata["sample_stats"]["limit_state"], 3 - idata["posterior"]["z"], atol=1e-9)
     assert 0.1 < idata["sample_stats"]["accepted"].mean() < 1
@@ -45,7 +45,7 @@ def test_data_and_a_boolean_event():
         x = pm.Normal("x")
         pm.Normal("y", x, 1, observed=2)
         idata = sample(pms.TruncatedHMC(limit_state=x > 3))
-    assert_mean(idata, "x", stats.truncnorm(2 * 2**0.5, np.inf, 1, 0.5**0.5).mean())
+    assert_follows(idata, "x", stats.truncnorm(2 * 2**0.5, np.inf, 1, 0.5**0.5))
 
 
 def test_tuning_stops_when_tuning_ends():
@@ -80,7 +80,7 @@ def test_another_sampler_may_move_what_the_limit_state_does_not_use():
         x = pm.Normal("x", damaged, 1)
         idata = sample(pms.TruncatedHMC([x], limit_state=2 - x), 1000)
     odds = 0.2 * stats.norm.sf(1) / (0.8 * stats.norm.sf(2))
-    assert_mean(idata, "damaged", odds / (1 + odds))
+    assert_follows(idata, "damaged", stats.bernoulli(odds / (1 + odds)))
 
 
 def test_a_discrete_variable_in_the_limit_state():
@@ -88,7 +88,7 @@ def test_a_discrete_variable_in_the_limit_state():
         count = pm.Poisson("count", 3)
         idata = sample(pms.TruncatedHMC(limit_state=4 - 0.5 * count - pm.Normal("x")), 2000)
     weight = stats.poisson.pmf(np.arange(40), 3) * stats.norm.sf(4 - 0.5 * np.arange(40))
-    assert_mean(idata, "count", np.average(np.arange(40), weights=weight))
+    assert_follows(idata, "count", stats.rv_discrete(values=(np.arange(40), weight / weight.sum())))
     assert not idata["sample_stats"]["diverging"].any()
 
 

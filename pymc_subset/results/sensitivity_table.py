@@ -57,7 +57,10 @@ def sensitivity_table(estimate: Estimate, curve: Curve, readout: Readout, layout
                 changes.append(score_changes(scores, failed, pf, reference) if pf < 1 else np.full(4, math.nan))
                 mean, error = failure_mean(values, failed)
                 shift, sd = mean - prior.mean(), prior.std() or math.nan
-                error = math.hypot(error / sd, 0 if name in normal else len(prior) ** -0.5)
+                # The mean and the standard deviation before failure come from draws too, unless those are stratified.
+                z = (prior - prior.mean()) / sd
+                of_prior = 0 if name in normal else np.std(z + shift / sd * z**2 / 2) / math.sqrt(len(prior))
+                error = math.hypot(error / sd, of_prior)
                 rows.append((*index, shift / sd, error, shift, mean))
     table = {"input": np.array(labels, str)} | dict(zip(_COLUMNS, np.reshape(rows, (-1, len(_COLUMNS))).T, strict=True))
     return table | dict(zip(("importance", "importance_se"), importance(np.reshape(changes, (-1, 4))), strict=True))

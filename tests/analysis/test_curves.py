@@ -6,11 +6,13 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytest
+from exactness import RUN_LIMIT, assert_close, assert_mean
 from scipy import stats
 
 import pymc_subset as pms
 
 QUIET = {"progressbar": False}
+ONE_ERROR = 1 - 2 * stats.norm.sf(1)
 
 
 def simulation(limit_state, **settings):
@@ -25,7 +27,7 @@ def linear():
 
 def check_runs(results, values, exact):
     """The mean is right, the band covers, and each curve is monotone and passes through its own estimate."""
-    ratios, covered = [], []
+    ratios, errors, covered = [], [], []
     for result in results:
         assert result.exceedance(result.threshold) == result.pf
         assert result.exceedance_interval(result.threshold, 0.9) == pytest.approx(
@@ -34,9 +36,11 @@ def check_runs(results, values, exact):
         assert np.all(np.diff(result.exceedance(np.linspace(values[0], values[-1], 2000))) >= 0)
         low, high = result.exceedance_interval(values)
         ratios.append(result.exceedance(values) / exact)
+        errors.append(np.log(np.divide(*result.exceedance_interval(values, ONE_ERROR)[::-1])) / 2)
         covered.append((low <= exact) & (exact <= high))
     runs = len(ratios)
-    assert np.all(np.abs(np.mean(ratios, axis=0) - 1) < 4 * stats.sem(ratios))
+    assert_mean(ratios, errors, 1.0)
+    assert np.all(np.abs(np.log(ratios)) < RUN_LIMIT * np.array(errors))
     error = math.sqrt(0.95 * 0.05 / runs)
     assert np.all(np.mean(covered, axis=0) > 0.95 - 4 * error)
     assert 0.95 - 2 * error < np.mean(covered) < 0.995
@@ -92,7 +96,8 @@ def test_quantile_inverts_exceedance(linear):
 def test_running_down_to_a_probability(linear, target_cov):
     runs = [linear.run(random_seed=seed, down_to=1e-6, target_cov=target_cov, **QUIET) for seed in range(12)]
     found = [result.quantile(1e-6) for result in runs]
-    assert abs(np.mean(found) - (3.5 + stats.norm.ppf(1e-6))) < 4 * stats.sem(found)
+    exact = stats.norm.ppf(1e-6)
+    assert_close(found, [result.cov * 1e-6 / stats.norm.pdf(exact) for result in runs], 3.5 + exact)
 
 
 def test_shapes_follow_the_argument(linear):

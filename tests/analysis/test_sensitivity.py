@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pymc as pm
 import pytest
+from exactness import assert_close
 from scipy import integrate, optimize, stats
 
 import pymc_subset as pms
@@ -25,11 +26,16 @@ def tables(simulation, runs=12, **settings):
     return [simulation.run(random_seed=seed, **QUIET, **settings).sensitivity() for seed in range(runs)]
 
 
-def check(found, column, exact, binning=0.05):
-    """Within four standard errors, and the few per cent that bins smooth away or that clipping at zero adds."""
-    values = np.array([table[column] for table in found])
+def check(found, column, exact, binning=0.05, sd=None):
+    """Within the stated errors, and the few per cent that bins smooth away or that clipping at zero adds.
+
+    A column in the inputs' own units has the error of ``shift_sd``, times their standard deviation ``sd``.
+    """
+    errors = [table[f"{column}_se"] if sd is None else sd * table["shift_sd_se"] for table in found]
+    # These errors rest on a few heavy draws, so a run that lacks them states too small a one.
+    errors = np.maximum(errors, np.median(errors, axis=0))
     slack = binning * np.maximum(np.abs(exact), 0.02 * np.max(np.abs(exact)))
-    np.testing.assert_array_less(np.abs(values.mean(axis=0) - exact), 4 * stats.sem(values) + slack + 1e-12)
+    assert_close([table[column] for table in found], errors, exact, slack + 1e-12)
 
 
 @pytest.mark.parametrize(("beta", "target_cov"), [(0.5, None), (0.5, 0.02), (2.5, None), (3.5, 0.03)])
@@ -39,8 +45,9 @@ def test_linear_problem(beta, target_cov):
         found = tables(pms.SubsetSimulation(beta - (x - 10) / 2 @ SLOPES, draws=3000), target_cov=target_cov)
     check(found, "first_order", [linear_index(slope, beta) for slope in SLOPES])
     shift = SLOPES * norm.pdf(beta) / norm.sf(beta)
-    for column, exact in [("shift_sd", shift), ("shift", 2 * shift), ("failure_mean", 10 + 2 * shift)]:
-        check(found, column, exact, binning=0)
+    check(found, "shift_sd", shift, binning=0)
+    for column, exact in [("shift", 2 * shift), ("failure_mean", 10 + 2 * shift)]:
+        check(found, column, exact, binning=0, sd=2)
     for column in ("first_order", "shift_sd"):
         scatter = np.std([table[column].iloc[0] for table in found], ddof=1)
         assert 1 / 3 < np.mean([table[f"{column}_se"].iloc[0] for table in found]) / scatter < 3
@@ -177,8 +184,11 @@ def test_with_data_the_posterior_is_the_reference():
     found = [result.sensitivity() for result in results]
     check(found, "first_order", [linear_index(slope, beta) for slope in slopes])
     check(found, "shift_sd", slopes * norm.pdf(beta) / norm.sf(beta), binning=0)
-    points = [{"at": [float(result.design_point()[name]) for name in "rs"]} for result in results]
-    check(points, "at", [0, 2])
+    # The design point is a mean of the draws near the boundary, so it errs about as the failures' mean does.
+    points = [[float(result.design_point()[name]) for name in "rs"] for result in results]
+    assert_close(
+        points, [table["shift_sd_se"] * [0.5**0.5, 1] for table in found], [0, 2], slack=0.05 * np.array([0.04, 2])
+    )
 
 
 def test_a_design_point_that_is_mostly_noise_says_so():

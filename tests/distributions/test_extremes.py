@@ -114,7 +114,8 @@ def test_it_works_in_pm_sample():
     grid = np.linspace(0, 8, 801)
     density = stats.norm.pdf(grid, 4) * stats.gumbel_r.pdf(seen[:, None], grid + np.log(20)).prod(axis=0)
     error = 4 / np.sqrt(60)  # four standard errors at 60 effective draws, in standard deviations
-    assert abs(posterior["mu"].mean() - np.average(grid, weights=density)) < error * posterior["mu"].std()
+    mean, sd = np.average(grid, weights=density), np.sqrt(np.cov(grid, aweights=density, ddof=0))
+    assert abs(posterior["mu"].mean() - mean) < error * sd
     assert abs(posterior["strength"].mean() - 100) < error * 20 and posterior["strength"].min() > 40
 
 

@@ -89,7 +89,7 @@ def test_wishart():
     mapped = Mapped(rv)
     draws = mapped.sample(20_000)
     assert stats.kstest(draws.sum(axis=(1, 2)) / COV.sum(), stats.chi2(5).cdf).pvalue > 1e-3
-    error = draws.std(axis=0) / np.sqrt(len(draws))
+    error = np.sqrt(5 * (COV**2 + np.outer(np.diag(COV), np.diag(COV))) / len(draws))
     assert (np.abs(draws.mean(axis=0) - 5 * COV) < 4 * error).all()
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from exactness import assert_close
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
@@ -57,7 +58,7 @@ def test_the_correction_is_unbiased_for_a_surrogate_that_is_sure_and_wrong(bound
         correction.record(drawn[:, 0] >= boundary, np.full(60, (boundary - 3) / 0.01))
         factors[run], covs[run] = correction.factor, correction.cov
     exact = population.weight[u >= boundary].sum() / population.pf
-    assert abs(factors.mean() - exact) < 4 * factors.std() / 200**0.5
+    assert_close(factors, factors * covs, exact)
     assert np.mean(np.abs(factors / exact - 1) < 2 * covs) > 0.9
 
 

@@ -78,6 +78,23 @@ def test_moves_in_whitened_coordinates(rotates):
     assert largest_shift(make_mover, domain("non-Gaussian", True)) < LIMIT
 
 
+def test_a_few_wild_chains_fail():
+    def make_mover(target, population):
+        mover = RSHMC()._mover(target, population)
+        step = mover.step
+
+        def wild_step(state, bound, rng):
+            state, stats = step(state, bound, rng)
+            state.position[0] = 1e6
+            state.value[0] = target.limit_state(state.position[:1])[0]
+            return state, stats
+
+        mover.step = wild_step
+        return mover
+
+    assert largest_shift(make_mover, domain("half-space", False)) > LIMIT
+
+
 def test_the_printed_bounce_fails():
     assert largest_shift(BBHMC(reversible=False)._mover, domain("wavy", False)) > LIMIT
 

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from exactness import assert_right, runs
+from exactness import assert_close, assert_right, runs
 from posterior_models import MODELS
 from reference_models import CASES
 from scipy import signal, stats
@@ -129,7 +129,9 @@ def test_starts_and_spaces(start, space):
 
 def test_the_evidence():
     evidence = np.array([each.log_evidence for each in runs(CASES["one observation"].simulation(), 40, start="bus")])
-    assert abs(evidence.mean() - stats.norm.logpdf(2, 0, 2**0.5)) < 4 * evidence.std() / np.sqrt(40)
+    # BUS does no worse than 1,000 prior draws, each accepted with its likelihood over the largest.
+    accepted = np.exp(-1) / 2**0.5
+    assert_close(evidence, np.sqrt((1 / accepted - 1) / 1000), stats.norm.logpdf(2, 0, 2**0.5))
 
 
 def test_nuts(fitted):
