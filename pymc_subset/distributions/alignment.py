@@ -1,5 +1,6 @@
 """Arguments from pandas and xarray, matched by their labels to each other and to a model's coordinates."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.basic import Variable
 
 _SHOWN_LABELS = 6
 
@@ -42,6 +45,30 @@ class Axis:
 def check_name(name: Any) -> None:
     if name is not None and not isinstance(name, str):
         raise TypeError(f"The first argument is the variable's name, or None, but got {name!r}.")
+
+
+def as_numbers(value: Any, label: str) -> Any:
+    """A tensor as it is, and anything else as an array of floats, with NaN for whatever is missing or masked."""
+    if isinstance(value, Variable):
+        return value
+    try:
+        array = np.ma.asarray(value)
+        missing = np.ma.getmaskarray(array) | pd.isna(array.data)
+        return np.where(missing, np.nan, np.where(missing, np.zeros((), array.dtype), array.data).astype(float))
+    except (TypeError, ValueError) as error:
+        texts = [each for each in np.array(value, object).ravel() if isinstance(each, str)]
+        if commas := [each for each in texts if re.fullmatch(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*", each)]:
+            raise TypeError(
+                f"{label} holds text with a decimal comma, such as {commas[0]!r}. Read the table with "
+                "pandas.read_csv(..., decimal=',')."
+            ) from None
+        raise TypeError(f"{label} must hold numbers only, in rows of equal length: {error}.") from None
+
+
+def as_float_tensor(value: Any, label: str) -> Variable:
+    """The same for an argument that may also be a list of tensors."""
+    is_symbolic = isinstance(value, list | tuple) and any(isinstance(each, Variable) for each in value)
+    return pt.as_tensor(value if is_symbolic else as_numbers(value, label)).astype("float64")
 
 
 def is_labelled(value: Any) -> bool:

@@ -15,15 +15,19 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_subset.distributions import NoNormalMap, from_normals, nataf
-from pymc_subset.distributions.alignment import Axis, is_default, is_labelled, labels_of, model_axes
-from pymc_subset.distributions.dependence import COMMON_NORMALS, archimedean_scores, correlation_factor, student_scores
+from pymc_subset.distributions.alignment import Axis, as_numbers, is_default, is_labelled, labels_of, model_axes
+from pymc_subset.distributions.dependence import (
+    COMMON_NORMALS,
+    ROUNDING,
+    archimedean_scores,
+    correlation_factor,
+    student_scores,
+)
 from pymc_subset.distributions.marginals import KNOWN_QUANTILES, check_unnamed, describe_derived
 from pymc_subset.distributions.univariate import describe
 from pymc_subset.distributions.variable import law_variable
 from pymc_subset.graphs.shapes import is_random, shape_of, substitute, value_of
 
-# How far a correlation matrix that was computed from data may be from a true one.
-_ROUNDING = 1e-8
 # With fewer degrees of freedom, Student's t overflows at probabilities above 1e-150.
 _FEWEST_DEGREES = 0.5
 
@@ -233,14 +237,15 @@ def _by_label(corr: Any, keys: list[str] | None, axis: Axis, label: str) -> Any:
 def _read_correlation(corr: Any, count: int, label: str) -> np.ndarray:
     if isinstance(corr, Variable):
         raise TypeError(f"{label} must be numbers, not a tensor, data or a random variable.")
-    matrix = np.array(corr, dtype=float)
+    matrix = np.array(as_numbers(corr, label), dtype=float)
     if matrix.ndim == 0:
         matrix = np.where(np.eye(count), 1.0, matrix)
     if matrix.shape != (count, count):
         raise ValueError(f"{label} must be {count} by {count} for {count} marginals, but has shape {matrix.shape}.")
-    if not (np.allclose(matrix, matrix.T, rtol=0, atol=1e-8) and np.allclose(np.diag(matrix), 1, rtol=1e-8)):
+    if not (np.allclose(matrix, matrix.T, rtol=0, atol=ROUNDING) and np.allclose(np.diag(matrix), 1, rtol=ROUNDING)):
         raise ValueError(f"{label} must be finite and symmetric, with ones on its diagonal: not a covariance matrix.")
-    if np.abs(matrix).max() > 1 + _ROUNDING or np.linalg.eigvalsh(matrix)[0] < -_ROUNDING:
+    matrix = np.where(np.eye(count), 1.0, (matrix + matrix.T) / 2)
+    if np.abs(matrix).max() > 1 + ROUNDING or correlation_factor(matrix) is None:
         raise ValueError(
             f"{label} is not positive definite: a correlation is not between -1 and 1, or several contradict each "
             "other."

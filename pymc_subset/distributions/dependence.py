@@ -7,6 +7,7 @@ joint extreme lies in one direction. No probability is formed on the way, since 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from scipy import linalg
 
 from pymc_subset.distributions.context import quantile_graph
 from pymc_subset.distributions.densities import score_graph
@@ -19,21 +20,24 @@ COMMON_NORMALS = {"t": 1, "gumbel": 2, "clayton": 1}
 """How many normals the common factor of each family takes."""
 # A normal whose variance, given those before it, is below this is a function of them.
 _NO_VARIANCE = 1e-12
-# What rounding may leave between a singular correlation matrix and its factor's product.
-_MISFIT = 1e-6
+ROUNDING = 1e-6
+"""How far each entry of a correlation matrix may be from a true one's, as in single precision."""
 
 
 def correlation_factor(matrix: Array) -> Array | None:
-    """Return the Cholesky factor of a correlation matrix that may be singular, or None if it is not one."""
-    if np.linalg.eigvalsh(matrix)[0] > _NO_VARIANCE:
+    """Return a Cholesky factor of a correlation matrix that may be singular, or None if it is not one."""
+    least = np.linalg.eigvalsh(matrix)[0]
+    if least > _NO_VARIANCE:
         return np.linalg.cholesky(matrix)
-    factor = np.zeros(matrix.shape)
-    for index in range(len(matrix)):
-        column = matrix[index:, index] - factor[index:] @ factor[index]
-        if column[0] > _NO_VARIANCE:
-            factor[index:, index] = column / np.sqrt(column[0])
-    if np.abs(factor @ factor.T - matrix).max() > _MISFIT:
+    if least < -ROUNDING * len(matrix):
         return None
+    if least < -_NO_VARIANCE:
+        values, vectors = np.linalg.eigh(matrix)
+        matrix = (vectors * values.clip(0)) @ vectors.T
+    # Without pivoting, each tiny variance would magnify the rounding errors of all those after it.
+    packed, pivots, rank, _ = linalg.lapack.dpstrf(matrix, lower=1, tol=_NO_VARIANCE)
+    factor = np.zeros(matrix.shape)
+    factor[np.ix_(pivots - 1, pivots[:rank] - 1)] = np.tril(packed)[:, :rank]
     return factor / np.linalg.norm(factor, axis=1, keepdims=True)
 
 

@@ -10,7 +10,15 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_subset.distributions.alignment import Axis, aligned, check_name, is_labelled, labels_of, model_axes
+from pymc_subset.distributions.alignment import (
+    Axis,
+    aligned,
+    as_numbers,
+    check_name,
+    is_labelled,
+    labels_of,
+    model_axes,
+)
 from pymc_subset.distributions.laws.base import Array, Law
 from pymc_subset.distributions.reordering import edges_of
 from pymc_subset.distributions.variable import law_variable
@@ -104,12 +112,7 @@ def record_under(law: Law) -> "Empirical | None":
 
 
 def _as_tensor(given: Any, label: str) -> TensorVariable:
-    if isinstance(given, Variable):
-        return given
-    try:
-        return pt.constant(np.ma.filled(np.ma.asarray(given, dtype=float), np.nan))
-    except (TypeError, ValueError):
-        raise TypeError(f"{label} must hold numbers only, in rows of equal length.") from None
+    return pt.as_tensor(as_numbers(given, label))
 
 
 def _checked(table: Variable, shares: Variable | None) -> tuple[Array, Array]:

@@ -7,12 +7,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_subset.distributions.alignment import aligned, check_name, model_axes
+from pymc_subset.distributions.alignment import aligned, as_float_tensor, check_name, model_axes
 from pymc_subset.distributions.constants import constant_value
 from pymc_subset.distributions.context import Context
 from pymc_subset.distributions.laws.composite import Scaled
 from pymc_subset.distributions.laws.derived import Extreme
 from pymc_subset.distributions.marginals import KNOWN_QUANTILES, check_unnamed, describe_derived
+from pymc_subset.distributions.univariate import logcdf_error
 from pymc_subset.distributions.variable import law_variable
 from pymc_subset.graphs.shapes import shape_of
 
@@ -65,6 +66,8 @@ def _extreme(name: str | None, dist: TensorVariable, n: Any, side: int, kwargs: 
     check_name(name)
     check_unnamed(dist, "dist")
     if (description := describe_derived(dist)) is None:
+        if (error := logcdf_error(dist)) is not None:
+            raise ValueError(f"The logcdf of dist raised {error!r} when it was given scalar tensors.") from error
         raise ValueError(
             f"The quantile function of dist is not known. {KNOWN_QUANTILES} For a sum of loads, give each a variable "
             "with shape=n, and take the extreme of their sum."
@@ -72,7 +75,7 @@ def _extreme(name: str | None, dist: TensorVariable, n: Any, side: int, kwargs: 
     law, given = description
     parameters = Context("dist", pt.zeros, lambda each: each).parameters(law, given)
     axes = model_axes(kwargs.get("dims"), pm.Model.get_context(error_if_none=False))
-    n = pt.as_tensor(aligned({"n": n}, axes)["n"]).astype("float64")
+    n = as_float_tensor(aligned({"n": n}, axes)["n"], "n")
     if (count := constant_value(n)) is not None and not np.all(np.isfinite(count) & (count > 0)):
         raise ValueError(f"n must be positive and finite, but got {count}.")
     # The parameters alone do not tell a shape that was given to `.dist()`.

@@ -14,7 +14,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_subset.distributions.context import kind_of
 from pymc_subset.distributions.laws.derived import RISING, Affine, Clipped, Transformed
-from pymc_subset.distributions.univariate import Description, describe
+from pymc_subset.distributions.univariate import Description, describe, describe_foreign
 from pymc_subset.graphs.shapes import inline, is_random, shape_of
 
 KNOWN_QUANTILES = (
@@ -41,7 +41,9 @@ def describe_derived(variable: Variable) -> Description | None:
             base = describe_derived(node.inputs[0])
             is_plain = base is not None and base[0].discrete != variable.dtype.startswith("float")
             return _clipped(base, *node.inputs[1:]) if base and is_plain else None
-        return describe_derived(inline(node)[variable.index]) if isinstance(node.op, OpFromGraph) else None
+        if isinstance(node.op, OpFromGraph):
+            return describe_derived(inline(node)[variable.index]) or describe_foreign(variable)
+        return None
     drawn = [index for index, each in enumerate(node.inputs) if _draws(each)]
     if not isinstance(node.op, Elemwise) or len(drawn) != 1 or not variable.dtype.startswith("float"):
         return None

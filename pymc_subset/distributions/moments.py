@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.variable import TensorVariable
 from scipy import special
 
-from pymc_subset.distributions.alignment import aligned, check_name, is_labelled, model_axes
+from pymc_subset.distributions.alignment import aligned, as_float_tensor, check_name, is_labelled, model_axes
 from pymc_subset.distributions.constants import constant_value
 from pymc_subset.distributions.laws.composite import Scaled
 from pymc_subset.distributions.laws.derived import Affine
@@ -31,6 +32,11 @@ _TAKEN_BY = {
 }
 # Arguments that are valid for every family.
 _STAND_INS = {"mean": 0.5, "cov": 0.25, "shift": 0.0, "xi": 0.0, "lower": 0.0, "upper": 1.0}
+# A larger cov is more often a percentage than meant.
+_LARGEST_USUAL_COV = 2.0
+# A variable stays in the model when its cov is a pm.Data that is set to zero, and then has this one. The shapes of a
+# Gamma and a Beta grow as the cov shrinks, and their quantiles are lost under the second figure.
+_LEAST_COV, _LEAST_COV_OF_A_SHAPE = np.float64(1e-12), np.float64(1e-7)
 # At this GEV shape, the series and the log gammas are both good to 1e-12.
 _SERIES_BELOW, _SERIES_TERMS = 0.02, 9
 
@@ -93,16 +99,30 @@ def from_moments(
         # PyMC takes observations by position, whatever their index. With the same labels, they go with the moments.
         with contextlib.suppress(ValueError):
             kwargs |= aligned({"observed": kwargs["observed"]}, axes)
-    arguments = {key: _fold(pt.as_tensor(each).astype("float64")) for key, each in given.items()}
+    arguments = {key: _fold(as_float_tensor(each, key)) for key, each in given.items()}
     _check(title, **arguments)
-    return (_with_constants if _zeros(arguments["cov"]).any() else _create)(name, title, arguments, kwargs)
+    cov, present = arguments["cov"], _present(arguments["cov"])
+    if (largest := present.max(initial=0)) > _LARGEST_USUAL_COV:
+        warnings.warn(
+            f"cov={largest:g} is a standard deviation of {largest:g} times the mean. If {largest:g} percent was meant, "
+            f"write {largest / 100:g}.",
+            UserWarning,
+            stacklevel=2,
+        )
+    if (present == 0).any():
+        return _with_constants(name, title, arguments, kwargs)
+    if not isinstance(cov, Constant):
+        least = _LEAST_COV_OF_A_SHAPE if title in ("Gamma", "Beta") else _LEAST_COV
+        arguments["cov"] = pt.where(pt.eq(cov, 0), least, cov)
+    return _create(name, title, arguments, kwargs)
 
 
-def _zeros(cov: Variable) -> np.ndarray:
+def _present(cov: Variable) -> np.ndarray:
+    """Its value at the present data, or a usual one if it is random."""
     try:
-        return np.asarray(value_of(cov) == 0)
-    except ValueError:  # it is random
-        return np.array(False)
+        return value_of(cov)
+    except ValueError:
+        return np.array(_STAND_INS["cov"])
 
 
 def _options(title: str, **given: Any) -> dict[str, Any]:
@@ -125,7 +145,7 @@ def _check(title: str, mean: Variable, cov: Variable, **options: Variable) -> No
     require((cov >= 0) & (cov < np.inf), "cov must be positive or zero, and finite", cov)
     for key, value in {"mean": mean, **options}.items():
         require(abs(value) < np.inf, f"{key} must be finite", value)
-    exempt = pt.constant(_zeros(cov))
+    exempt = pt.constant(_present(cov) == 0)
     start = f"The mean of a {title} with a coefficient of variation must be"
     if title in _TAKEN_BY["shift"]:
         bound = "above its shift" if options else "positive"

@@ -5,13 +5,14 @@ from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_subset.distributions.context import arguments_of, kind_of
 from pymc_subset.distributions.laws import discrete, elementary, transcendental
 from pymc_subset.distributions.laws.base import Law
 from pymc_subset.distributions.laws.composite import Mixture, Point, Scaled, Truncated
-from pymc_subset.distributions.laws.foreign import foreign_law
+from pymc_subset.distributions.laws.foreign import failure_of_logcdf, foreign_law
 from pymc_subset.distributions.variable import LawRV
 from pymc_subset.graphs.shapes import shape_of, untruncated
 
@@ -88,16 +89,32 @@ def describe(variable: Variable) -> Description | None:
     if kind in _LAWS:
         return _LAWS[kind](*arguments_of(node))
     if kind == "TruncatedRV":
-        base = describe(untruncated(node))
+        base = describe(inner := untruncated(node)) or describe_foreign(inner)
         return base and (Truncated(base[0]), [*node.inputs[-2:], *base[1]])
     if kind in ("MixtureRV", "_HurdleRV"):
         return _describe_mixture(node)
-    return _describe_foreign(variable) if kind is None else None
+    # One that is built from other draws is best mapped through those.
+    return describe_foreign(variable) if isinstance(node.op, RandomVariable) else None
 
 
-def _describe_foreign(variable: Variable) -> Description | None:
+def _is_foreign_scalar(variable: Variable) -> bool:
     op = variable.owner.op
-    if not isinstance(op, RandomVariable) or op.ndim_supp or any(op.ndims_params) or "float" not in variable.dtype:
+    cores = getattr(op, "ndims_params", None)
+    is_scalar = getattr(op, "ndim_supp", None) == 0 and cores is not None and not any(cores)
+    return kind_of(variable.owner) is None and is_scalar and "float" in variable.dtype
+
+
+def logcdf_error(graph: Variable) -> Exception | None:
+    """What the `logcdf` of a distribution from outside PyMC in this graph raises, if any does."""
+    draws = [each for each in ancestors([graph]) if each.owner and hasattr(each, "dtype") and _is_foreign_scalar(each)]
+    errors = (failure_of_logcdf(each.owner.op, tuple(x.dtype for x in arguments_of(each.owner))) for each in draws)
+    return next(filter(None, errors), None)
+
+
+def describe_foreign(variable: Variable) -> Description | None:
+    """The law of a continuous distribution from outside PyMC, from its own `logcdf`, `icdf` and `logp`."""
+    op = variable.owner.op
+    if not _is_foreign_scalar(variable):
         return None
     if any(base.__name__ in _LAWS for base in type(op).__mro__):  # it inherits a logcdf that its draws may not follow
         return None

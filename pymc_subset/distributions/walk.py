@@ -16,7 +16,7 @@ from pymc_subset.distributions.context import Context, arguments_of, kind_of
 from pymc_subset.distributions.laws.base import Domain
 from pymc_subset.distributions.laws.transcendental import VonMises
 from pymc_subset.distributions.ops import INVALID_INTEGER
-from pymc_subset.distributions.univariate import describe
+from pymc_subset.distributions.univariate import describe, logcdf_error
 from pymc_subset.graphs.shapes import has_named_dims, inline, is_random, lower_random, shape_of
 
 
@@ -202,6 +202,8 @@ class _Walk:
         if has_named_dims(node) and hasattr(node.op, "core_op"):
             return self._convert(lower_random(node)[variable.index])
         if not isinstance(node.op, OpFromGraph):
+            if (error := logcdf_error(variable)) is not None:
+                raise context.refuse(f"its logcdf raised {error!r} when it was given scalar tensors") from error
             if any(base.__name__ == "CustomDistRV" for base in type(node.op).__mro__):
                 raise context.refuse(
                     "a CustomDist needs `dist=`, a function that builds it from distributions, or, if it is scalar "

@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import random_generator_type
@@ -162,16 +163,34 @@ def _logcdf(rv: Variable, value: Variable) -> Variable:
     return pm.logcdf(rv, value) if dispatch is None else dispatch(rv.owner.op, value, *rv.owner.inputs)
 
 
+def _scalar_draw(op: Op, parameters: Sequence[Variable]) -> Variable:
+    if isinstance(op, RandomVariable):
+        return op.make_node(random_generator_type(), None, *parameters).outputs[-1]
+    return op.rv_op(*parameters)
+
+
+def failure_of_logcdf(op: Op, dtypes: tuple[str, ...]) -> Exception | None:
+    """What a distribution's own `logcdf` raises when it is given scalars, if it has one."""
+    try:
+        rv = _scalar_draw(op, [pt.scalar(dtype=dtype) for dtype in dtypes])
+    except Exception:  # it takes no scalars
+        return None
+    try:
+        _logcdf(rv, pt.dscalar())
+    except Exception as error:
+        return None if isinstance(error, NotImplementedError) else error
+    return None
+
+
 @lru_cache(maxsize=64)
-def foreign_law(op: RandomVariable, dtypes: tuple[str, ...]) -> Foreign | None:
+def foreign_law(op: Op, dtypes: tuple[str, ...]) -> Foreign | None:
     """The law of a scalar continuous distribution with parameters of these types, if it tells enough."""
     value, *inputs = (pt.dscalar() for _ in range(len(dtypes) + 1))
     parameters = [x if dtype.startswith("float") else x.astype(dtype) for x, dtype in zip(inputs, dtypes, strict=True)]
 
     def graph(method: Callable[[Variable, Variable], Any]) -> Variable | None:
         try:
-            rv = op.make_node(random_generator_type(), None, *parameters).outputs[-1]
-            output = pt.as_tensor(method(rv, value)).astype("float64")
+            output = pt.as_tensor(method(_scalar_draw(op, parameters), value)).astype("float64")
         except Exception:  # a missing method, or one that does not take scalars, refuses in its own way
             return None
         is_closed = all(isinstance(each, Constant) or each in (value, *inputs) for each in graph_inputs([output]))
