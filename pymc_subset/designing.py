@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pymc_subset.analysis import roots
 from pymc_subset.analysis.derivatives import hazard
-from pymc_subset.analysis.roots import Root, Trial
+from pymc_subset.analysis.root_search import OutOfReach, RootSearch, Stopped
+from pymc_subset.analysis.roots import Curves, Trial
 from pymc_subset.estimation.messages import warn_of
 from pymc_subset.kernels.settings import check_number
+from pymc_subset.kernels.target import Array
 from pymc_subset.model.parameters import discrete_children, find_parameter
+from pymc_subset.options import RunOptions
 from pymc_subset.results import SubsetResult
 from pymc_subset.results.result import checked_confidence
 from pymc_subset.run_series import RunSeries
@@ -26,20 +31,12 @@ _ROUGH_DRAWS, _SPARE_LEVELS = 0.25, 2
 _ROUGH_COV = 0.3
 # They keep at least this many chains.
 _LEAST_CHAINS = 10
-# They end within this of the target beta, which is about their own error, or after this many.
-_NEAR, _MOST_ROUGH = 0.35, 14
-# The value is sought until the pf at it is known to this share of target_cov, so that about 99% of designs are
-# within the 95% interval of one answer.
-_PRECISION = 0.65
-# A run aims a little below the c.o.v. that is lacking, so that one more is seldom needed for the last bit.
-_MARGIN = 0.9
-_MOST_PRECISE = 8
 # The shares of the calls that are left which a rough run and a precise one may take.
 _ROUGH_SHARE, _PRECISE_SHARE = 1 / 12, 0.4
 # A search by sampling takes the calls of about this many answers.
 _ANSWERS = 3
-# The last run contradicts the others beyond this many standard errors, as chance does once in a thousand times.
-_CONTRADICTS = 3.3
+# Positive bounds that differ by more than this factor are searched on a log scale.
+_WIDE = 10
 
 
 @dataclass(frozen=True)
@@ -64,12 +61,12 @@ class DesignResult:
     message: str
     n_evals: int
     n_grad_evals: int
-    _error: float = field(repr=False)
+    _quantile: Callable[[float], float] | None = field(repr=False)
 
     def interval(self, prob: float = 0.95) -> tuple[float, float]:
         """A confidence interval ``(low, high)`` for the value that meets the target exactly; NaN if none was found."""
-        reach = float(special.ndtri((1 + checked_confidence(prob)) / 2)) * self._error
-        return self.value - reach, self.value + reach
+        tail, quantile = (1 - checked_confidence(prob)) / 2, self._quantile
+        return (math.nan, math.nan) if quantile is None else (quantile(tail), quantile(1 - tail))
 
 
 def design(
@@ -114,13 +111,15 @@ def design(
     check_number("The lower bound", bounds[0], -math.inf)
     check_number("The upper bound", bounds[1], bounds[0])
     series = RunSeries("design", options, refused=("down_to",))
-    search = _Search(SubsetSimulation(limit_state, **series.setup), series, parameter, float(beta), bounds)
-    before = search.data.get_value()
+    runs = _Runs(
+        SubsetSimulation(limit_state, **series.setup), series, parameter, float(beta), _Axis(*map(float, bounds))
+    )
+    before = runs.data.get_value()
     try:
-        found = search.run()
+        found = runs.search()
     finally:
-        search.data.set_value(before)
-    warn_of(found.result.warnings, found.converged, found.message)
+        runs.data.set_value(before)
+    warn_of(runs.warnings, found.converged, found.message)
     return found
 
 
@@ -130,16 +129,37 @@ def _passed(result: SubsetResult, is_precise: bool) -> float:
     return bound if is_precise else min(bound, result._record.facts.probability.value)
 
 
-class _Stopped(Exception):
-    """A run told nothing, or no more can be paid for."""
+class _Axis(NamedTuple):
+    """The search's places from 0 to 1, as values from ``low`` to ``high``. Wide positive bounds get a log scale."""
+
+    low: float
+    high: float
+
+    @property
+    def is_log(self) -> bool:
+        return 0 < _WIDE * self.low < self.high
+
+    def value(self, place: float) -> float:
+        if place in (0, 1):
+            return self[int(place)]
+        return self.low * (self.high / self.low) ** place if self.is_log else self.low + (self.high - self.low) * place
+
+    def stretch(self, place: float) -> float:
+        """The derivative of the value by the place."""
+        return self.value(place) * math.log(self.high / self.low) if self.is_log else self.high - self.low
+
+    def quantile(self, curves: Curves, share: float) -> float:
+        return self.value(curves.quantile(share))
 
 
-class _Search:
+class _Runs:
+    """The runs of a search. A pf near 1 says little of beta, so for a negative target they are of the complement."""
+
     def __init__(
-        self, simulation: SubsetSimulation, series: RunSeries, parameter: Any, beta: float, bounds: tuple[float, float]
+        self, simulation: SubsetSimulation, series: RunSeries, parameter: Any, beta: float, axis: _Axis
     ) -> None:
-        self.simulation, self.series, self.beta = simulation, series, beta
-        self.low, self.high = map(float, bounds)
+        self.axis = axis
+        self.simulation, self.series, self.beta, self.side = simulation, series, abs(beta), -1 if beta < 0 else 1
         self.data = data = find_parameter(simulation._reliability, parameter)
         if data.get_value().size != 1:
             raise ValueError(
@@ -148,141 +168,97 @@ class _Search:
             )
         self.learns = series.settle_method(simulation, _ANSWERS)
         self.has_derivative = not (self.learns or discrete_children(simulation._reliability, data))
-        self.trials: list[Trial] = []
         self.results: list[tuple[float, SubsetResult]] = []
+        self.warnings: tuple[str, ...] = ()
 
-    def run(self) -> DesignResult:
+    def search(self) -> DesignResult:
+        name, target, series, quantile = self.data.name, self.side * self.beta, self.series, None
+        low, high = self.axis
         try:
-            return self._refine(self._locate())
-        except _Stopped as stop:
+            found = RootSearch(self, (0.0, 1.0), series.target_cov / hazard(self.beta)).run()
+        except Stopped as stop:
             precise = [pair for pair in self.results if pair[1].estimator != "subset"] or self.results
             value, result = min(precise, key=lambda pair: np.nan_to_num(abs(pair[1].beta - self.beta), nan=math.inf))
-            return self._conclude(value, result, f"No value of {self.data.name!r} was settled on. {stop}")
-
-    def _locate(self) -> float:
-        """A value near the target, by rough runs; or the nearer bound, if they all lie on one side of it."""
-        for value in (self.low, self.high):
-            self._rough(value)
-        if all(trial.gap > 0 and math.isinf(trial.error) for trial in self.trials):
-            # Neither came near failure, so it takes precise runs to tell which is the nearer.
-            self.trials.clear()
-            for value in (self.low, self.high):
-                self._precise(value, self.series.target_cov, None, _PRECISE_SHARE)
-        if roots.bracket(self.trials) is None:
-            self._rough(roots.middle(self.low, self.high))
-        while (ends := roots.bracket(self.trials)) is not None and len(self.trials) < _MOST_ROUGH:
-            if abs(self._rough(roots.between(*ends)).gap) < _NEAR and math.isfinite(self.trials[-1].error):
-                break
-        if ends is None:
-            return min(self.trials[:2], key=lambda trial: (math.isinf(trial.error), abs(trial.gap))).value
-        rough = [trial for trial in self.trials if not trial.is_precise]
-        return self._next_value(roots.root(rough) or roots.root(self.trials))
-
-    def _refine(self, value: float) -> DesignResult:
-        cov = self.series.target_cov
-        wanted, found = _PRECISION * cov / hazard(self.beta), None
-        for _ in range(_MOST_PRECISE):
-            if found is not None and found.error <= wanted:
-                trial, result = self._precise(value, cov, self.series.options.wrt, 1.0)
-                if abs(trial.gap) <= _CONTRADICTS * math.hypot(trial.error, found.error) < math.inf:
-                    return self._met(value, result, found)
+            message = f"No value of {name!r} was settled on. {stop}"
+        else:
+            value, result = self.results[-1]
+            if isinstance(found, OutOfReach):
+                there = f"beta is {self.side * result.beta:.3f}" if result.pf > 0 else "beta is too far off to measure"
+                message = (
+                    f"No value of {name!r} from {low:g} to {high:g} was found to give beta = {target:.4g}: those tried "
+                    f"are all {'safer' if self.side * found.trial.gap > 0 else 'less safe'} than that. At the nearer "
+                    f"bound, {value:g}, {there}. Widen the bounds."
+                )
             else:
-                # What the runs so far lack. The first is no finer than usual, as it may be far off.
-                lacking = 1 / math.sqrt(wanted**-2 - found.error**-2) * hazard(self.beta) if found else cov
-                has_slope = any(trial.has_slope and abs(trial.gap) < _NEAR for trial in self.trials)
-                wrt = [self.data] if self.has_derivative and not has_slope else None
-                trial, result = self._precise(value, min(_MARGIN * lacking, cov) if found else cov, wrt, _PRECISE_SHARE)
-            if value in (self.low, self.high) and trial.is_clear and roots.bracket(self._trusted()) is None:
-                return self._conclude(value, result, self._out_of_reach(trial, result))
-            found = roots.root(self.trials) if any(t.is_precise and t.error < math.inf for t in self.trials) else None
-            value = self._next_value(found)
-        raise _Stopped(f"{_MOST_PRECISE} runs did not close in on the target: beta may jump there, or hardly change.")
+                quantile = partial(self.axis.quantile, found)
+                message = f"{name} = {value:.6g} gives beta = {target:.4g}, after {len(self.results)} runs."
+        self.warnings = result.warnings
+        if self.side < 0:
+            result = self._run_at(value, series.next_options(), is_complement=False)
+            self.warnings = tuple(dict.fromkeys((*self.warnings, *result.warnings)))
+        return DesignResult(value, result, quantile is not None, message, series.n_evals, series.n_grad_evals, quantile)
 
-    def _trusted(self) -> list[Trial]:
-        """The precise trials, and the clear rough ones at other values."""
-        precise = {trial.value for trial in self.trials if trial.is_precise}
-        return [t for t in self.trials if t.is_precise or (t.is_clear and t.value not in precise)]
-
-    def _next_value(self, found: Root | None) -> float:
-        """The root, unless precise runs rule it out or there is none."""
-        if found is not None:
-            value = min(max(found.value, self.low), self.high)
-            ends = roots.bracket([trial for trial in self.trials if trial.is_precise and trial.is_clear])
-            return value if ends is None or ends[0].value < value < ends[1].value else roots.between(*ends)
-        if (ends := roots.bracket(self._trusted()) or roots.bracket(self.trials)) is None:
-            raise _Stopped("Beta hardly changes with it. Widen the bounds, or design another parameter.")
-        return roots.between(*ends)
-
-    def _rough(self, value: float) -> Trial:
+    def rough(self, place: float) -> Trial:
         if self.learns:
-            return self._record(value, self._run(value, _ROUGH_SHARE, {"target_cov": _ROUGH_COV}), is_precise=False)
+            return self._trial(place, self._run(place, _ROUGH_SHARE, {"target_cov": _ROUGH_COV}), is_precise=False)
         setup = self.simulation._options
         levels = math.ceil(special.log_ndtr(-self.beta) / math.log(setup.p0)) + _SPARE_LEVELS
         draws = min(max(int(_ROUGH_DRAWS * setup.draws), math.ceil(_LEAST_CHAINS / setup.p0)), setup.draws)
-        result = self._run(
-            value,
-            _ROUGH_SHARE,
-            {"target_cov": None, "wrt": None},
-            draws=draws,
-            max_levels=min(levels, setup.max_levels),
-        )
-        return self._record(value, result, is_precise=False)
+        changes = {"target_cov": None, "wrt": None}
+        result = self._run(place, _ROUGH_SHARE, changes, draws=draws, max_levels=min(levels, setup.max_levels))
+        return self._trial(place, result, is_precise=False)
 
-    def _precise(self, value: float, cov: float, wrt: Any, share: float) -> tuple[Trial, SubsetResult]:
+    def precise(self, place: float, error: float, wants_slope: bool) -> Trial:
+        wrt = [self.data] if wants_slope and self.has_derivative else None
+        return self._precise(place, error * self.series.target_cov, wrt, _PRECISE_SHARE)
+
+    def final(self, place: float) -> Trial:
+        wrt, share = (self.series.options.wrt, 1.0) if self.side > 0 else (None, _PRECISE_SHARE)
+        return self._precise(place, self.series.target_cov, wrt, share)
+
+    def _precise(self, place: float, cov: float, wrt: Any, share: float) -> Trial:
         method = "surrogate" if self.learns else "sampling"
-        result = self._run(value, share, {"target_cov": cov, "wrt": wrt, "method": method})
+        result = self._run(place, share, {"target_cov": cov, "wrt": wrt, "method": method})
         if result.pf > 0 and not result.converged:
-            raise _Stopped(f"The run at {value:.6g} fell short. {result.message}")
-        return self._record(value, result, is_precise=True), result
+            raise Stopped(f"The run at {self.axis.value(place):.6g} fell short. {result.message}")
+        return self._trial(place, result, is_precise=True)
 
-    def _run(self, value: float, share: float, changes: dict[str, Any], **setup: Any) -> SubsetResult:
+    def _run(self, place: float, share: float, changes: dict[str, Any], **setup: Any) -> SubsetResult:
         if self.results and (limit := self.series.exhausted):
-            raise _Stopped(f"{limit} was reached. Raise it.")
-        self.data.set_value(np.full_like(self.data.get_value(), value))
-        try:
-            result = self.series.run(self.simulation, self.series.next_options(share, **changes), **setup)
-        except (Exception, KeyboardInterrupt) as error:
-            tried = "".join(f"\n  {at:.6g}: beta {each.beta:.3f}" for at, each in self.results)
-            error.add_note(f"design had set {self.data.name!r} to {value:.6g}." + f" Before that:{tried}" * bool(tried))
-            raise
+            raise Stopped(f"{limit} was reached. Raise it.")
+        result = self._run_at(
+            value := self.axis.value(place), self.series.next_options(share, **changes), self.side < 0, **setup
+        )
         self.results.append((value, result))
         return result
 
-    def _record(self, value: float, result: SubsetResult, is_precise: bool) -> Trial:
+    def _run_at(self, value: float, options: RunOptions, is_complement: bool, **setup: Any) -> SubsetResult:
+        self.data.set_value(np.full_like(self.data.get_value(), value))
+        try:
+            return self.series.run(self.simulation, options, is_complement, **setup)
+        except (Exception, KeyboardInterrupt) as error:
+            tried = "".join(f"\n  {at:.6g}: beta {self.side * each.beta:.3f}" for at, each in self.results)
+            error.add_note(f"design had set {self.data.name!r} to {value:.6g}." + f" Before that:{tried}" * bool(tried))
+            raise
+
+    def _trial(self, place: float, result: SubsetResult, is_precise: bool) -> Trial:
         if 0 < result.pf < 1:
             error = math.sqrt(math.log1p(result.cov**2)) / hazard(result.beta)
-            trial = Trial(value, result.beta - self.beta, error, is_precise, *self._slope(result))
-        elif result.pf == 1:
-            trial = Trial(value, -math.inf, math.inf, is_precise)
-        elif (gap := float(-special.ndtri(_passed(result, is_precise))) - self.beta) > 0:
-            trial = Trial(value, gap, math.inf, is_precise)
-        elif is_precise or self.series.options.max_evals or self.series.exhausted:
-            raise _Stopped(f"The run at {value:.6g} reached no failure. {result.message}")
-        else:
-            # The levels stalled on a plateau. A precise run searches beyond it.
-            return self._precise(value, self.series.target_cov, None, _PRECISE_SHARE)[0]
-        self.trials.append(trial)
-        return trial
+            return Trial(
+                place, result.beta - self.beta, error, is_precise, *self._slope(result) * self.axis.stretch(place)
+            )
+        if result.pf == 1:
+            return Trial(place, -math.inf, math.inf, is_precise)
+        if (gap := float(-special.ndtri(_passed(result, is_precise))) - self.beta) > 0:
+            return Trial(place, gap, math.inf, is_precise)
+        if is_precise or self.series.options.max_evals or self.series.exhausted:
+            raise Stopped(f"The run at {self.axis.value(place):.6g} reached no failure. {result.message}")
+        # The levels stalled on a plateau. A precise run searches beyond it.
+        return self.precise(place, 1.0, False)
 
-    def _slope(self, result: SubsetResult) -> tuple[float, float]:
+    def _slope(self, result: SubsetResult) -> Array:
         """The derivative of beta and its standard error, if the run has them."""
-        table = result._record.table("derivatives")
-        if len(table.get("parameter", ())) != 1 or table["parameter"][0].partition("[")[0] != self.data.name:
-            return math.nan, math.nan
-        return float(-table["d_log_pf"][0] / hazard(result.beta)), float(table["d_log_pf_se"][0] / hazard(result.beta))
-
-    def _out_of_reach(self, trial: Trial, result: SubsetResult) -> str:
-        there = f"beta is {result.beta:.3f}" if result.pf > 0 else "no failure was reached"
-        return (
-            f"No value of {self.data.name!r} from {self.low:g} to {self.high:g} was found to give beta = "
-            f"{self.beta:.4g}: those tried are all {'safer' if trial.gap > 0 else 'less safe'} than that. At the "
-            f"nearer bound, {trial.value:g}, {there}. Widen the bounds."
-        )
-
-    def _met(self, value: float, result: SubsetResult, found: Root) -> DesignResult:
-        message = f"{self.data.name} = {value:.6g} gives beta = {self.beta:.4g}, after {len(self.results)} runs."
-        return self._conclude(value, result, message, found.error / abs(found.slope))
-
-    def _conclude(self, value: float, result: SubsetResult, message: str, error: float = math.nan) -> DesignResult:
-        series = self.series
-        return DesignResult(value, result, not math.isnan(error), message, series.n_evals, series.n_grad_evals, error)
+        table, own = result._record.table("derivatives"), re.escape(self.data.name) + r"(\[.*\])?"
+        if len(table.get("parameter", ())) != 1 or not re.fullmatch(own, table["parameter"][0]):
+            return np.full(2, math.nan)
+        return np.array([-table["d_log_pf"][0], table["d_log_pf_se"][0]]) / hazard(result.beta)

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
 
-from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.budget import Budget, OutOfBudget
 from pymc_subset.estimation.form.approximation import approximate
 from pymc_subset.estimation.messages import form_message, warn_of
+from pymc_subset.estimation.status import Status
 from pymc_subset.kernels.settings import check_choice, check_number
+from pymc_subset.model.alpha_factors import alpha_factors
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.standard_margin import StandardMargin
 from pymc_subset.model.variables import ModelReadout
 from pymc_subset.options import check_count
 from pymc_subset.results.form_result import FormResult, read_design_point
-
-_STARTS = 8
 
 
 def form(
@@ -29,7 +29,7 @@ def form(
     model: pm.Model | None = None,
     second_order: bool = False,
     starts: int | None = None,
-    step: float = 1e-4,
+    step: float | None = None,
     max_evals: int | None = None,
     ignore_data: bool = False,
     on_invalid: Literal["raise", "failure", "safe"] = "raise",
@@ -47,17 +47,18 @@ def form(
         Also give ``pf_sorm``. For ``n`` inputs that takes ``2 n`` gradients, or about ``n**2 / 2`` calls.
     starts : int, optional
         How many searches to make, the first from the medians. By default 8, and one more for each component of a
-        system. If none converges, a few more are made.
-    step : float
-        Where there is no gradient: the step of the differences, in standard deviations. Raise it for a solver whose
-        output has few digits.
+        system or branch of a ``min`` or ``max`` that could matter. If none converges, a few more are made.
+    step : float, optional
+        Where there is no gradient: the step of forward differences, in standard deviations. By default the differences
+        suit the noise of the limit state, which a few calls measure.
     max_evals : int, optional
         A hard limit on ``n_evals + n_grad_evals``.
     """
     check_choice("second_order", second_order, (True, False))
     check_choice("ignore_data", ignore_data, (True, False))
     check_choice("on_invalid", on_invalid, ("raise", "failure", "safe"))
-    check_number("step", step, 0, 1)
+    if step is not None:
+        check_number("step", step, 0, 1)
     if starts is not None:
         check_count("starts", starts, 1)
     if max_evals is not None:
@@ -67,16 +68,20 @@ def form(
         Budget(max_evals or math.inf),
     )
     standard = StandardMargin(reliability, float(threshold), on_invalid, budget)
-    starts = int(starts or _STARTS + len(reliability.limit.component_names) * (reliability.limit.system is not None))
+    factors = None
     with standard.session.active():
         margin = standard.margin(step)
-        found = approximate(margin, starts, second_order, partial(standard.component_starts, step))
-    position = standard.embed(found.points[0].position[None] if found.points else np.zeros((1, margin.dim)))[0]
-    direction = None if found.direction is None else standard.embed(found.direction[None])[0]
+        found = approximate(margin, starts, second_order, None if starts == 1 else standard.branches(step))
+        position = standard.embed(found.points[0].position[None] if found.points else np.zeros((1, margin.dim)))[0]
+        if found.slope is not None:
+            try:
+                factors = alpha_factors(reliability, standard.evaluator, position, standard.embed(found.slope[None])[0])
+            except OutOfBudget:
+                found = replace(found, obstacle=Status.MAX_EVALS)
     result = FormResult(
         found.beta,
         found.pf_sorm,
-        *read_design_point(ModelReadout(standard.evaluator), position, direction),
+        *read_design_point(ModelReadout(standard.evaluator), position, factors),
         converged=found.obstacle is None,
         message=form_message(len(found.points), found.obstacle, budget),
         warnings=(*found.warnings, *standard.evaluator.warnings()),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -44,6 +44,12 @@ class SimulationOptions:
         check_choice("on_invalid", self.on_invalid, ("raise", "failure", "safe"))
         if not isinstance(self.compile_kwargs, Mapping | None):
             raise TypeError(f"compile_kwargs must be a dict, such as {{'mode': 'NUMBA'}}, not {self.compile_kwargs!r}.")
+
+    @property
+    def complement(self) -> SimulationOptions:
+        """Those for the event of no failure."""
+        on_invalid = {"failure": "safe", "safe": "failure"}.get(self.on_invalid, self.on_invalid)
+        return replace(self, threshold=0.0, on_invalid=on_invalid)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,11 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
-from pymc_subset.estimation.budget import Budget, OutOfTime
+import numpy as np
+
+from pymc_subset.estimation.budget import Budget, OutOfBudget, OutOfTime
 from pymc_subset.estimation.estimate import Estimate, Progress, complete
+from pymc_subset.estimation.messages import message
 from pymc_subset.estimation.precision import estimate_probability
 from pymc_subset.estimation.progress import ProgressBar
 from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
@@ -29,6 +32,8 @@ from pymc_subset.simulators import Session, journal_seed
 
 # A run holds its levels, and a few arrays of that size while it works. Few rare events need fewer levels.
 _LEVELS_TO_FIT = 8
+# Beyond this probability of failure, too few draws are safe to show where its boundary lies.
+_LIKELY = 0.8
 
 
 class Run:
@@ -48,18 +53,13 @@ class Run:
         self.session = Session(counted, raise_errors=setup.on_invalid == "raise")
         self.rng = generator(journal_seed(reliability.solvers) if options.random_seed is None else options.random_seed)
         self.prepared: PreparedRun | None = None
+        self._is_complement = False
         self._best: Callable[[], Estimate] = partial(Estimate.unknown, float(setup.threshold))
 
     def result(self) -> SubsetResult:
         try:
             with self.session.active(), ProgressBar(bool(self.options.progressbar), self.budget) as bar:
-                with sparing_calls(self.budget, self.parameters):
-                    estimate = self._estimate(bar)
-                if self.parameters and self.prepared is not None:
-                    self._best = partial(replace, estimate)
-                    bar.show("differentiating", 1.0)
-                    evaluator = self.prepared.evaluator
-                    estimate, self.derivatives = differentiate(evaluator, estimate, self.parameters, self.rng)
+                estimate = self._answer(bar)
         except OutOfTime:
             estimate = self._best_so_far().stopped_by(Status.MAX_SECONDS)
         except KeyboardInterrupt as error:
@@ -71,6 +71,41 @@ class Run:
                 error.partial_result = self._wrap(estimate.stopped_by(Status.EXCEPTION))  # type: ignore[attr-defined]
             raise
         return self._wrap(estimate)
+
+    def _answer(self, bar: ProgressBar) -> Estimate:
+        with sparing_calls(self.budget, self.parameters):
+            estimate = self._estimate(bar)
+        if not self.parameters or self.prepared is None:
+            return estimate
+        self._best = partial(replace, estimate)
+        is_likely = estimate.probability.value > _LIKELY and not estimate.probability.misses
+        if is_likely and self.options.down_to is None and not self._is_complement:
+            return self._by_complement(estimate, bar)
+        bar.show("differentiating", 1.0)
+        estimate, self.derivatives = differentiate(self.prepared.evaluator, estimate, self.parameters, self.rng)
+        return estimate
+
+    def _by_complement(self, estimate: Estimate, bar: ProgressBar) -> Estimate:
+        """Differentiate the probability of survival. Where that is the rare event, only its run nears the boundary."""
+        run = Run(self.reliability.complement, self.setup.complement, self.options)
+        run.budget, run.session, run.rng, run._is_complement = self.budget, self.session, self.rng, True
+        try:
+            survival = run._answer(bar)
+        except OutOfBudget:
+            survival = Estimate.unknown(0.0).stopped_by(Status.MAX_EVALS)
+        if not (survival.converged and run.derivatives and survival.probability.value < 1):
+            unknown = {each.name: np.full(self.data[each].shape, math.nan) for each in self.parameters}
+            self.derivatives = {name: (nan, nan) for name, nan in unknown.items()}
+            text = (
+                "The derivatives are NaN. Failure is nearly certain, so they need a run for the event of no failure, "
+                f"and that fell short. {message(survival, self.budget)}"
+            )
+            return replace(estimate, warnings=(*estimate.warnings, text))
+        odds, cov = survival.probability.value / (1 - survival.probability.value), survival.probability.cov
+        for name, (value, error) in run.derivatives.items():
+            self.derivatives[name] = -odds * value, odds * np.hypot(error, (1 + odds) * cov * value)
+        warnings = (*estimate.warnings, *survival.warnings)
+        return replace(estimate, probability=survival.probability.complement, warnings=warnings)
 
     def _best_so_far(self) -> Estimate:
         """A surrogate has yet to be measured, which makes no call but may evaluate the density."""

@@ -4,12 +4,9 @@ import math
 
 import pymc as pm
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_subset as pms
-from pymc_subset.analysis.roots import Trial, root
 
 QUIET = {"random_seed": 1, "progressbar": False}
 SPREAD = math.hypot(0.1, 0.2)
@@ -94,11 +91,3 @@ def test_an_error_names_the_value_and_restores_the_data(margin):
 def test_bad_input_is_refused(margin, options, words):
     with pytest.raises(ValueError, match=words):
         pms.design(margin, "area", **{"bounds": (1, 4)} | options)
-
-
-@settings(derandomize=True, deadline=None, max_examples=30)
-@given(st.floats(-5, 5), st.floats(0.2, 5), st.booleans(), st.lists(st.floats(-0.3, 0.3), max_size=3))
-def test_trials_on_a_line_give_its_root(exact, slope, falls, gaps):
-    slope *= -1 if falls else 1
-    trials = [Trial(exact + gap / slope, gap, 0.01, True) for gap in (-0.5, 0.4, *gaps)]
-    assert root(trials).value == pytest.approx(exact, abs=1e-9)

@@ -8,9 +8,7 @@ import numpy as np
 
 from pymc_subset.kernels.target import Array
 
-# The parameter moves this share of its size to each side. An edge that no draw meets within it hardly moves pf.
-_REACH = 0.05
-# If that makes every draw invalid, the reach shrinks by this factor, up to this many times.
+# If a step makes every draw invalid, the reach shrinks by this factor, up to this many times.
 _SHRINK, _TRIES = 8, 5
 # Each halving leaves a quarter of a smooth function's bend, half of a kink's, and all of a jump.
 _HALVINGS, _LEFT_OF_A_JUMP = 9, 0.05
@@ -19,14 +17,14 @@ _FOLLOWED, _ROUNDING = 3, 1e-9
 
 
 def has_jump(function: Callable[[float, Array], Array], rows: Array, least: float, calls: float) -> bool:
-    """``function(step, rows)`` gives the values after a relative step. No more than ``calls`` points are evaluated.
+    """``function(step, rows)`` gives the values after a step of up to 1 either way. It gets at most ``calls`` points.
 
     Jumps under ``least`` do not count. A value that turns infinite has jumped, and one that turns NaN tells
     nothing.
     """
     if (calls := calls - 3 * len(rows)) < 0:
         return False
-    reach, middle = _REACH, function(0.0, rows)
+    reach, middle = 1.0, function(0.0, rows)
     for _ in range(_TRIES):
         low, high = function(-reach, rows), function(reach, rows)
         if (np.isfinite(low).any() and np.isfinite(high).any()) or (calls := calls - 2 * len(rows)) < 0:

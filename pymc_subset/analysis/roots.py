@@ -1,4 +1,10 @@
-"""Where beta meets a target, from noisy values of it at several values of a parameter."""
+"""Where beta meets a target, from noisy values of it at several values of a parameter.
+
+Beta may level off at any point, as when another failure mode takes over, and near such a plateau a tangent misleads.
+So the trials weigh a family of curves, straight or levelling off, and the root is read from the weighted curves, as in
+probabilistic bisection (Horstein 1963). A curve need only hold near the root: the farther off a trial is, the less it
+counts, until only its side of the target does.
+"""
 
 from __future__ import annotations
 
@@ -8,19 +14,25 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
+
+from pymc_subset.kernels.target import Array
 
 # A trial is on one side of the target beyond doubt at this many standard errors.
 _CLEAR = 3.0
-# Beta's second derivative is seldom more than this times the square of its first. That bounds the error of a tangent.
-_BEND = 0.5
-# A secant is fitted to the trials within this of the target, or else to the nearest two.
-_SECANT_REACH = 1.5
-# A derivative is used if its relative error is below this.
-_USEFUL_SLOPE = 0.3
-# Regula falsi keeps this share of the bracket from each end, so that a bend cannot stall it.
-_FROM_THE_ENDS = 0.15
-# Positive bounds that differ by more than this factor are halved on a log scale.
-_WIDE = 10
+# The true slope may leave a curve's by this share for each unit of beta, and the true gap by at most the second share.
+_BEND, _MOST_MISFIT = 1.0, 0.4
+# Errors are Student t. A rough run may have missed a failure region, so its tails are the heaviest.
+_PRECISE_DOF, _MISFIT_DOF, _ROUGH_DOF = 40.0, 5.0, 3.0
+# A curve levels off above the target or below it, as two modes in series do or more sharply, at one of these heights.
+_PLATEAUS = np.array(
+    [(side * sharpness, height) for side in (-1, 1) for sharpness in (4, 16) for height in np.geomspace(0.004, 0.6, 7)]
+)
+_STRAIGHT_PRIOR = 0.5
+# The roots and the slopes on the grid, and how often it is drawn together where the weight is.
+_ROOTS, _SLOPES, _REFINEMENTS = 40, 16, 5
+# Beta changes by a figure between these across the bounds, if it is straight.
+_RISES = (0.03, 3000.0)
 
 
 class Trial(NamedTuple):
@@ -37,68 +49,84 @@ class Trial(NamedTuple):
     def is_clear(self) -> bool:
         return math.isinf(self.error) or abs(self.gap) > _CLEAR * self.error
 
-    @property
-    def has_slope(self) -> bool:
-        return self.slope_error < _USEFUL_SLOPE * abs(self.slope)
-
-
-class Root(NamedTuple):
-    """``error`` is the standard error of beta at ``value``, and ``slope`` its derivative there."""
-
-    value: float
-    error: float
-    slope: float
-
 
 def bracket(trials: Sequence[Trial]) -> tuple[Trial, Trial] | None:
-    """The neighbours that lie on opposite sides of the target and are nearest to it."""
-    pairs = [pair for pair in itertools.pairwise(sorted(trials)) if (pair[0].gap > 0) != (pair[1].gap > 0)]
-    return min(pairs, key=lambda pair: abs(pair[0].gap) + abs(pair[1].gap), default=None)
+    """The nearest two trials that lie on opposite sides of the target beyond doubt."""
+    clear = sorted(trial for trial in trials if trial.is_clear)
+    pairs = [pair for pair in itertools.pairwise(clear) if (pair[0].gap > 0) != (pair[1].gap > 0)]
+    return min(pairs, key=lambda pair: pair[1].value - pair[0].value, default=None)
 
 
-def middle(low: float, high: float) -> float:
-    return math.sqrt(low * high) if 0 < _WIDE * low < high else (low + high) / 2
+class Curves:
+    """The curves of beta that the trials allow, if it ``rises`` or falls. Their root lies about within the bounds."""
+
+    def __init__(self, trials: Sequence[Trial], bounds: tuple[float, float], rises: bool) -> None:
+        self._sign, width = 1 if rises else -1, bounds[1] - bounds[0]
+        prior = np.r_[_STRAIGHT_PRIOR, np.full(len(_PLATEAUS), (1 - _STRAIGHT_PRIOR) / len(_PLATEAUS))]
+        # A little room beyond the bounds lets the curves say that the target is out of reach.
+        edges = np.linspace(bounds[0] - width / 10, bounds[1] + width / 10, _ROOTS + 1)
+        slope_edges = np.log(np.geomspace(*_RISES, _SLOPES + 1) / width)
+        for _ in range(_REFINEMENTS):
+            self._edges = edges
+            self._root, self._slope = _middles(edges)[:, None, None], np.exp(_middles(slope_edges))[:, None]
+            cell = np.diff(edges)[:, None, None], np.diff(slope_edges)[:, None]
+            log_weight = np.log(prior * cell[0] * cell[1]) + sum(self._log_likelihood(x, *cell) for x in trials)
+            self._weight = special.softmax(log_weight)
+            edges, slope_edges = (
+                _refined(edges, self._weight.sum((1, 2))),
+                _refined(slope_edges, self._weight.sum((0, 2))),
+            )
+
+    def quantile(self, share: float) -> float:
+        """Of the root."""
+        return float(np.interp(share, np.r_[0, np.cumsum(self._weight.sum((1, 2)))], self._edges))
+
+    def error_at(self, value: float) -> float:
+        """The standard error of beta at a value. It comes from the mean gap, which unlikely curves do not inflate."""
+        return math.sqrt(math.pi / 2) * float(np.sum(self._weight * np.abs(self._at(value)[0])))
+
+    def slope_at(self, value: float) -> tuple[float, float]:
+        """The slope's mean and its standard deviation."""
+        slope = self._at(value)[1]
+        mean = float(np.sum(self._weight * slope))
+        return mean, math.sqrt(float(np.sum(self._weight * (slope - mean) ** 2)))
+
+    def _at(self, value: float) -> tuple[Array, Array]:
+        """Each curve's gap and slope. With a plateau, pf is a constant plus an exponential in the straight gap."""
+        slope, (sharpness, height) = self._sign * self._slope, _PLATEAUS.T
+        straight, constant = slope * (value - self._root), np.exp(-np.abs(sharpness) * height)
+        moving = (1 - constant) * np.exp(np.clip(-sharpness * straight, -700, 700))
+        gaps = -np.log(constant + moving) / sharpness
+        gaps = np.where(sharpness * straight < -700, straight, gaps)
+        slopes = slope * moving / (constant + moving)
+        return np.concatenate([straight, gaps], 2), np.concatenate([np.broadcast_to(slope, straight.shape), slopes], 2)
+
+    def _log_likelihood(self, trial: Trial, root_cell: Array, slope_cell: Array) -> Array:
+        """A cell of the grid stands for all curves in it, which adds to the error while the grid is coarse."""
+        gap, slope = self._at(trial.value)
+        coarse = (slope * root_cell) ** 2 / 12 + (gap * slope_cell) ** 2 / 12
+        if math.isinf(trial.error):
+            return np.asarray(special.log_ndtr(math.copysign(1, trial.gap) * gap / np.sqrt(coarse + 0.01)).clip(-12))
+        misfit = min(_BEND * trial.gap**2 / 2, _MOST_MISFIT * abs(trial.gap))
+        dof = _ROUGH_DOF if not trial.is_precise else _MISFIT_DOF if misfit > trial.error else _PRECISE_DOF
+        total = _log_student(trial.gap - gap, trial.error**2 + misfit**2 + coarse, dof)
+        if math.isfinite(trial.slope) and math.isfinite(trial.slope_error):
+            doubt = (_BEND * trial.gap) ** 2 + slope_cell**2 / 12
+            # A slope of zero, which no draw has contradicted, says only that it is small.
+            variance = trial.slope_error**2 + doubt * slope**2 + (self._slope / 100) ** 2
+            total = total + _log_student(trial.slope - slope, variance, _MISFIT_DOF)
+        return total
 
 
-def between(low: Trial, high: Trial) -> float:
-    """The next value to try in a bracket."""
-    if math.isinf(low.error + high.error) or 0 < _WIDE * low.value < high.value:
-        return middle(low.value, high.value)
-    share = np.clip(low.gap / (low.gap - high.gap), _FROM_THE_ENDS, 1 - _FROM_THE_ENDS)
-    return float(low.value + share * (high.value - low.value))
+def _log_student(deviation: Array, variance: Array, dof: float) -> Array:
+    return np.asarray(-(np.log(variance) + (dof + 1) * np.log1p(deviation**2 / variance / dof)) / 2)
 
 
-def root(trials: Sequence[Trial]) -> Root | None:
-    """Follow a tangent from each trial, and weigh where they end. Rough trials count only while there are no others.
-
-    They may have missed a failure region, so that their errors are not to be trusted.
-    """
-    known = [trial for trial in trials if math.isfinite(trial.error)]
-    slope, doubt = _slope(known)
-    if not doubt < 1:
-        return None
-    used = [trial for trial in known if trial.is_precise] or known
-    value, gap, error = np.array([trial[:3] for trial in used]).T
-    # Trials on one side share the slope's error, so it is added after they are averaged.
-    bend = _BEND * gap**2 / 2
-    weight = 1 / (error**2 + (doubt * gap) ** 2 + bend**2)
-    weight /= weight.sum()
-    total = math.hypot(np.linalg.norm(weight * error), doubt * weight @ gap, weight @ bend)
-    return Root(float(weight @ (value - gap / slope)), total, slope)
+def _middles(edges: Array) -> Array:
+    return (edges[1:] + edges[:-1]) / 2
 
 
-def _slope(trials: Sequence[Trial]) -> tuple[float, float]:
-    """The slope at the target, and its relative error."""
-    nearest = sorted(trials, key=lambda trial: abs(trial.gap))
-    for trial in nearest:
-        if trial.has_slope:
-            return trial.slope, math.hypot(trial.slope_error / trial.slope, min(_BEND * abs(trial.gap), _USEFUL_SLOPE))
-    for count in range(max(2, sum(abs(trial.gap) < _SECANT_REACH for trial in nearest)), len(nearest) + 1):
-        value, gap, error = np.array([trial[:3] for trial in nearest[:count]]).T
-        weight = 1 / (error**2 + (_BEND * gap**2 / 2) ** 2)
-        centred = value - np.average(value, weights=weight)
-        if (spread := float(weight @ centred**2)) > 0 and (slope := float(weight @ (centred * gap)) / spread):
-            doubt = 1 / math.sqrt(spread) / abs(slope)
-            if doubt < _USEFUL_SLOPE or count == len(nearest):
-                return slope, doubt
-    return math.nan, math.nan
+def _refined(edges: Array, weight: Array) -> Array:
+    """As many cells over the same range, finer where the weight is. Its root keeps some cells in the tails."""
+    shares = np.r_[0, np.cumsum(np.cbrt(weight) + 1e-9)]
+    return np.interp(np.linspace(0, shares[-1], len(edges)), shares, edges)

@@ -58,8 +58,8 @@ _CAUSES = {
         "method='sampling'"
     ),
     Status.NO_DESIGN_POINT: (
-        "no search converged. Failure may be impossible, or the limit state flat, stepped or noisy. For a noisy "
-        "solver raise step; otherwise use failure_probability"
+        "no search converged. Failure may be impossible, or the limit state flat, stepped or noisy. Use "
+        "failure_probability"
     ),
     Status.NEARER_FAILURE: (
         "the limit state changes sign nearer to the medians than that, where no search converged. Use more starts, "

@@ -26,6 +26,11 @@ class Probability:
     dof: float
     misses: float = 0.0
 
+    @property
+    def complement(self) -> Probability:
+        """That of the opposite event, with the same absolute error."""
+        return Probability(1 - self.value, self.cov * self.value / (1 - self.value), self.dof)
+
     def interval(self, prob: float) -> tuple[float, float]:
         """A Student t interval for the log-odds, which for a rare event is one for the logarithm."""
         tail = (1 - prob) / 2

@@ -51,7 +51,9 @@ def move(node: Apply, contents: Sequence[np.ndarray], value: Callable[[Variable]
             values.append(np.arange(start, start + content.size).reshape(content.shape))
             start += content.size
         else:
-            values.append(value(variable))
+            given = value(variable)
+            is_wrapped = isinstance(given, np.ndarray) and not hasattr(variable.type, "dtype")  # a slice in PyTensor 2
+            values.append(given.item() if is_wrapped else given)
     if type(node.op).__name__ == "MakeVector":
         order = np.array(values)
     else:

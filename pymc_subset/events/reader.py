@@ -62,8 +62,6 @@ class Reader:
             return variable.data
         if variable in self._random:
             raise ValueError(f"The event picks among Booleans by a random index, which has no margin. {ADVICE}")
-        if not hasattr(variable.type, "dtype"):  # A slice, in PyTensor 2.
-            return value_of(variable).item()
         for source in ancestors([variable], blockers=self._random):
             if isinstance(source, SharedVariable):
                 self.assumed[source] = np.array(source.get_value())

@@ -21,11 +21,13 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter, SequentialGraphRewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_subset.graphs.inspection import depth_of
 from pymc_subset.graphs.shapes import has_named_dims, inline, substitute
+from pymc_subset.graphs.ties import with_shared_ties
 from pymc_subset.graphs.upstream import log_determinant_op
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -107,7 +109,7 @@ def plain(outputs: Sequence[Variable]) -> list[Variable]:
 @untraced
 def gradient(output: Variable, inputs: Sequence[Variable]) -> list[Variable] | None:
     """The gradient of a scalar of plain tensors, or None if it cannot be built or trusted."""
-    (output,) = _rebuilt([output], _narrowed)
+    (output,) = _rebuilt(_rebuilt([output], _sharing_ties), _narrowed)
     nodes = list(toposort([output]))
     if len(nodes) > _MOST_DIFFERENTIATED or _passes_through_complex(nodes, inputs):
         return None
@@ -137,6 +139,20 @@ def _with_log_determinant(node: Apply) -> list[Variable] | None:
         return None
     sign, logarithm = Blockwise(op_type())(*source.inputs)
     return [logarithm if is_absolute else logarithm + pt.log(sign)]
+
+
+def _sharing_ties(node: Apply) -> list[Variable] | None:
+    if not isinstance(op := node.op, Scan):
+        return with_shared_ties(node)
+    inputs = [each.type() for each in op.inner_inputs]
+    outputs = substitute(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
+    if (shared := _rebuilt(outputs, _sharing_ties)) == list(outputs):
+        return None
+    return (
+        Scan(inputs, shared, op.info, mode=op.mode, truncate_gradient=op.truncate_gradient)
+        .make_node(*node.inputs)
+        .outputs
+    )
 
 
 def _narrowed(node: Apply) -> list[Variable] | None:

@@ -55,6 +55,11 @@ def value_of(variable: Variable) -> np.ndarray:
         raise ValueError(f"{variable} depends on the value of a random variable.") from None
 
 
+def placeholder(name: str, shape: tuple[int, ...], dtype: str = "float64") -> Variable:
+    """An input of a graph, under any name. `pt.tensor` refuses one that NumPy could read as a dtype, as "a,b"."""
+    return pt.TensorType(dtype, shape)(name)
+
+
 def is_random(node: Apply) -> bool:
     """Tell whether a node draws random numbers, or is one of PyMC's distributions."""
     return isinstance(node.op, RNGConsumerOp | SymbolicRandomVariable) or any(

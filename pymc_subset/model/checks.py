@@ -25,6 +25,7 @@ from pymc_subset.model.record_ends import decisive_end
 from pymc_subset.model.records import Record, uses
 from pymc_subset.model.saturation import Saturations
 from pymc_subset.model.structure import is_discrete, names
+from pymc_subset.model.variables import inputs_of
 from pymc_subset.simulators import wrap_black_boxes
 
 # A fault is reported if it could change pf by this share, the usual target.
@@ -248,7 +249,7 @@ class _Run:
 
 
 def _label(variables: Iterable[Variable]) -> str:
-    return " or ".join(sorted(repr(name) for rv in variables for name in getattr(rv.tag, "stands_for", [rv.name])))
+    return " or ".join(sorted(repr(name) for rv in variables for name in inputs_of(rv)))
 
 
 def _thinned(rows: Array, count: int) -> Array:

@@ -6,19 +6,20 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_subset.analysis import derivatives
 from pymc_subset.analysis.jumps import has_jump
-from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.budget import Budget, OutOfBudget
+from pymc_subset.estimation.differences import Differences, ParameterScale, difference_quotients, parameter_scale
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.subset import fits_in_memory
 from pymc_subset.estimation.weighted_points import resample
 from pymc_subset.graphs import Data
 from pymc_subset.kernels.target import Array
-from pymc_subset.model.counted_calls import counted_call
 from pymc_subset.model.evaluator import Evaluator
 from pymc_subset.simulators import SolverError
 
@@ -29,10 +30,11 @@ Derivatives = dict[str, tuple[Array, Array]]
 _EXTRA_CALLS = 0.2
 # Finite differences take a call for each draw and element, and fewer draws than this would tell too little.
 _LEAST_DRAWS, _USELESS_DRAWS = 500, 20
-# Without a gradient, steepness comes from steps of this many standard deviations in this many directions.
-_SIDESTEP, _DIRECTIONS = 0.02, 2
-# Relative steps. A solver's answers may have few digits, and rounding adds only noise to a mean of differences.
-_STEP, _SOLVER_STEP = 1e-6, 1e-3
+# Without a gradient, steepness comes from differences in this many directions.
+_DIRECTIONS = 2
+# A parameter's scale is found at this many draws. It is the change that moves a failure's limit state by as much as
+# its depth under the threshold, or the log-density by 1, and so roughly doubles pf. Differences span a share of that.
+_SCALE_DRAWS, _SHARE_OF_SCALE = 8, 0.1
 # About this many arrays with a number for each draw and element are held at once.
 _COPIES = 5
 # The most draws at which the density is differentiated overall.
@@ -43,6 +45,16 @@ _JUMP_DRAWS, _DENSITY_JUMP_DRAWS = 100, 1000
 _LEAST_JUMP = 0.1
 # A search for a jump takes up to this share of the extra calls.
 _JUMP_SHARE = 0.4
+
+_REFUSALS: dict[type, tuple[str, str]] = {
+    OutOfBudget: ("needs more calls than are left", "Raise max_evals or draws."),
+    derivatives.HiddenBoundary: (
+        "acts on a limit state that is flat between steps, or is a maximum of modes in unlike units",
+        "Put the modes on one scale, or compare runs at two of its values.",
+    ),
+}
+_OfData = Callable[[Data, Array], Array]
+"""The limit state or the log-density, at some data and positions."""
 
 
 @contextlib.contextmanager
@@ -77,6 +89,7 @@ class _Differentiation:
         self.columns = dict(zip(parameters, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
         self.size = int(ends[-1])
         self.warnings: list[str] = []
+        self._step_errors = np.zeros(self.size)
         self._ends = self.budget.spent() + min(int(_EXTRA_CALLS * self.budget.spent()), self.budget.left())
 
     def run(self) -> Derivatives:
@@ -91,22 +104,27 @@ class _Differentiation:
             return {}
         terms, (overall, variance) = np.zeros((len(sample.value), self.size)), np.zeros((2, self.size))
         if moving := self.functions.in_limit_state(self.parameters):
-            terms[:, self._columns(moving)] = self._boundary_terms(sample, moving)
+            try:
+                terms[:, self._columns(moving)] = self._boundary_terms(sample, moving)
+            except (OutOfBudget, derivatives.HiddenBoundary) as cause:
+                for each in moving:
+                    terms[:, self.columns[each]] = self._refuse(each, *_REFUSALS[type(cause)])
         if weighing := self.functions.in_density(self.parameters):
             scores, (rows, family) = np.zeros_like(terms), derivatives.unconditional_draws(self.estimate)
-            scores[np.ix_(sample.failed, self._columns(weighing))] = self._scores(
-                sample.position[sample.failed], weighing
-            )
-            before = np.zeros((len(rows[:_MOST_SCORED]), self.size))
-            before[:, self._columns(weighing)] = self._scores(rows[:_MOST_SCORED], weighing)
-            overall, variance = derivatives.overall_mean(before, family[:_MOST_SCORED])
+            rows, family, failures = rows[:_MOST_SCORED], family[:_MOST_SCORED], sample.position[sample.failed]
+            both = np.zeros((len(failures) + len(rows), self.size))
+            both[:, self._columns(weighing)] = self._scores(np.vstack([failures, rows]), weighing)
+            scores[sample.failed] = both[: len(failures)]
+            overall, variance = derivatives.overall_mean(both[len(failures) :], family)
             terms += scores
-            tried = np.vstack([_spread(rows, _DENSITY_JUMP_DRAWS), self._failures(sample, _DENSITY_JUMP_DRAWS)])
+            tried = np.vstack(
+                [_spread(rows, _DENSITY_JUMP_DRAWS), sample.position[self._failures(sample, _DENSITY_JUMP_DRAWS)]]
+            )
             for each in weighing:
-                if self._jumps(self._log_density, each, tried, _LEAST_JUMP, math.inf):
+                if self._jumps(self._log_density, each, tried, np.ones(len(tried)), _LEAST_JUMP, math.inf):
                     terms[:, self.columns[each]] = self._refuse(each, "moves an edge or a step of the density")
         value, own = derivatives.mean_given_failure(sample, terms)
-        value, error = value - overall, np.sqrt(own + variance)
+        value, error = value - overall, np.sqrt(own + variance + (self._step_errors * (value - overall)) ** 2)
         found = {}
         for each, columns in self.columns.items():
             if not np.isfinite(error[columns]).all() and not any(repr(each.name) in text for text in self.warnings):
@@ -125,65 +143,55 @@ class _Differentiation:
         return np.concatenate([self.columns[each] for each in parameters])
 
     def _failures(self, sample: derivatives.Sample, count: int) -> Array:
-        return sample.position[np.unique(resample(sample.weight * sample.failed, count, self.rng))]
+        """The rows of some typical failures."""
+        return np.unique(resample(sample.weight * sample.failed, count, self.rng))
 
     def _boundary_terms(self, sample: derivatives.Sample, moving: tuple[SharedVariable, ...]) -> Array:
         functions, size = self.functions, len(self._columns(moving))
         function = functions.limit_derivatives(moving)
         # A black box may hold a step, and where on_invalid has decided, the edge of the invalid region is one.
         suspects = moving if function is None or self.evaluator.n_invalid else functions.in_branches(moving)
-        depth = self.estimate.threshold - self.estimate.failure_value
-        least = _LEAST_JUMP * float(np.median(np.where(np.isfinite(depth), depth, 0)))
+        depth = np.where(np.isfinite(sample.value), self.estimate.threshold - sample.value, 0)
         allowed = _JUMP_SHARE * (self._ends - self.budget.spent()) / max(len(suspects), 1)
-        tried = self._failures(sample, int(min(_JUMP_DRAWS, allowed / 4)) or 1)
-        stepping = [each for each in suspects if self._jumps(self._limit_state, each, tried, least, allowed)]
+        tried = self._failures(sample, int(min(_JUMP_DRAWS, allowed / 8)) or 1)
+        failures, least = (sample.position[tried], depth[tried]), _LEAST_JUMP * float(np.median(depth[tried]))
+        stepping = [each for each in suspects if self._jumps(self._limit_state, each, *failures, least, allowed)]
 
-        most = self._ends - self.budget.spent()
         if function is None:
-            most = min(max(most // (size + _DIRECTIONS), _LEAST_DRAWS), self.budget.left() // (size + _DIRECTIONS))
-        elif functions.limit_solvers:
-            most //= 2  # the gradient's graph may round a solver's inputs otherwise, and so call it again
+            steps = self._steps(self._limit_state, moving, *failures)
+            most = max((self._ends - self.budget.spent()) // (size + _DIRECTIONS), _LEAST_DRAWS)
+            most = min(most, self.budget.left() // (size + _DIRECTIONS) - _USELESS_DRAWS // 2)
+        else:
+            # The gradient's graph may round a solver's inputs otherwise, and so call it again.
+            most = (self._ends - self.budget.spent()) // (2 if functions.limit_solvers else 1)
         if most < _USELESS_DRAWS:
-            for each in moving:
-                self._refuse(each, "needs more calls than are left", "Raise max_evals or draws.")
-            return np.full((len(sample.value), size), math.nan)
+            raise OutOfBudget
         rows, chance = derivatives.pick_near_boundary(sample, most, self.rng)
         position, value = sample.position[rows], sample.value[rows]
         if function is None:
-            steps = self._steps(moving, 1)
-            slope = np.column_stack([(self._limit_state(data, position) - value) / step for data, step in steps])
+            slope = self._differences(self._limit_state, moving, steps, position, value)
             slope[np.isinf(slope)] = 0.0
             steepness = self._rough_steepness(position, value)
         else:
-            parts = counted_call(self.evaluator, function, position, is_gradient=True)
-            slope, steepness = (
-                _side_by_side(parts[: len(moving)]),
-                np.hypot.reduce(_side_by_side(parts[len(moving) :]), 1, initial=0),
-            )
+            parts = self.evaluator.call(function, position, is_gradient=True)
+            slope = _side_by_side(parts[: len(moving)])
+            steepness = np.hypot.reduce(_side_by_side(parts[len(moving) :]), 1, initial=0)
         boundary = derivatives.Boundary(rows, chance, value - self.estimate.threshold, steepness, slope)
-        try:
-            terms = derivatives.boundary_terms(sample, boundary)
-        except derivatives.HiddenBoundary:
-            reason = "acts on a limit state that is flat between steps, or is a maximum of modes in unlike units"
-            cure = "Put the modes on one scale, or compare runs at two of its values."
-            for each in moving:
-                self._refuse(each, reason, cure)
-            return np.full((len(sample.value), size), math.nan)
-        places = self._columns(moving)
+        terms, places = derivatives.boundary_terms(sample, boundary), self._columns(moving)
         for each in moving:
             own = np.isin(places, self.columns[each])
             if each in stepping:
                 terms[:, own] = self._refuse(each, "moves a step of the limit state")
-            elif function is None and not slope[:, own].any():
-                terms[:, own] = self._refuse(each, "changed no value when it was varied by 0.1%: a solver may round it")
+            elif not terms[:, own].any():
+                terms[:, own] = self._refuse(each, "has no effect at any draw near the boundary of failure")
         return terms
 
     def _rough_steepness(self, position: Array, value: Array) -> Array:
         """From differences along a few directions. It only tells unlike modes apart, so that will do."""
         spread = self.estimate.runs[0][0].position.std(axis=(0, 1))
         directions = np.linalg.qr(self.rng.standard_normal((len(spread), _DIRECTIONS)))[0].T * spread
-        changes = [self._limit_state(self.data, position + _SIDESTEP * each) - value for each in directions]
-        steepness = np.hypot.reduce(changes, initial=0)
+        differences = Differences(partial(self._limit_state, self.data), are_rough=True)
+        steepness = np.hypot.reduce(differences.slopes(position, value, directions), 1, initial=0)
         if (is_seen := (steepness > 0) & np.isfinite(steepness)).any():  # a solver may round a change away
             steepness[~is_seen] = np.median(steepness[is_seen])
         return np.asarray(steepness)
@@ -191,52 +199,83 @@ class _Differentiation:
     def _scores(self, position: Array, weighing: tuple[SharedVariable, ...]) -> Array:
         """The derivatives of the log-density, a column for each element."""
         if (function := self.functions.density_derivatives(weighing)) is not None:
-            self.budget.require(0)
-            self.budget.n_density_evals += len(position)
+            self.evaluator.count_density(position)
             return _side_by_side(function.bind(self.data)(*self.functions.space.split(position)))
-        pairs = zip(self._steps(weighing, 1), self._steps(weighing, -1), strict=True)
-        return np.column_stack(
-            [
-                (self._log_density(above, position) - self._log_density(below, position)) / (up - down)
-                for (above, up), (below, down) in pairs
-            ]
-        )
+        steps = self._steps(self._log_density, weighing, position, np.ones(len(position)))
+        return self._differences(self._log_density, weighing, steps, position, self._log_density(self.data, position))
 
-    def _steps(self, parameters: Sequence[SharedVariable], sign: int) -> Iterator[tuple[Data, float]]:
-        """For each element, the data with a small step in it, and that step."""
-        has_solver = self.functions.limit_solvers or self.functions.density_solvers
+    def _steps(self, function: _OfData, parameters: Sequence[SharedVariable], position: Array, unit: Array) -> Array:
+        """A step for each element, or zero if none has an effect. ``unit`` is the function's scale at each position."""
+        steps = []
         for each in parameters:
-            values = self.data[each]
-            relative = _SOLVER_STEP if has_solver or values.dtype != np.float64 else _STEP
-            for index in range(values.size):
-                moved = values.copy()
-                moved.flat[index] += sign * relative * _sizes(values).flat[index]
-                yield self.data | {each: moved}, float(moved.flat[index] - values.flat[index])
+            for column, direction in zip(self.columns[each], np.eye(self.data[each].size), strict=True):
+                scale = self._scale(function, each, direction, position, unit, _SHARE_OF_SCALE)
+                steps.append(scale.step if scale else 0.0)
+                self._step_errors[column] = max(self._step_errors[column], scale.error if scale else 0.0)
+        return np.array(steps)
+
+    def _scale(
+        self, function: _OfData, parameter: SharedVariable, direction: Array, position: Array, unit: Array, share: float
+    ) -> ParameterScale | None:
+        """That of a parameter along a direction. It is sought at a few positions, and failing that at all."""
+        size = float(np.abs(self.data[parameter].ravel() * direction).max())
+        for count in (_SCALE_DRAWS, _DENSITY_JUMP_DRAWS):
+            rows, units = _spread(position, count), _spread(unit, count)
+            start = function(self.data, rows)
+
+            def change(step: float, rows: Array = rows, start: Array = start, units: Array = units) -> Array:
+                moved = self._moved(function, parameter, step * direction, rows)
+                return np.where((moved == start) | np.isinf(start), 0, (moved - start) / units)
+
+            if (scale := parameter_scale(change, size, share)) or len(rows) == len(position):
+                break
+        return scale
+
+    def _moved(self, function: _OfData, parameter: SharedVariable, move: Array, position: Array) -> Array:
+        """The function after a move of the parameter's elements. NaN if that leaves the range that a solver takes."""
+        values = self.data[parameter]
+        try:
+            moved = np.asarray(values + move.reshape(values.shape), values.dtype)
+            return function(self.data | {parameter: moved}, position)
+        except SolverError:
+            return np.full(len(position), math.nan)
+
+    def _differences(
+        self, function: _OfData, parameters: Sequence[SharedVariable], steps: Array, position: Array, value: Array
+    ) -> Array:
+        """The function's slope at each position, a column for each element of the parameters."""
+        slopes = []
+        ends = np.cumsum([self.data[each].size for each in parameters])
+        for each, own in zip(parameters, np.split(steps, ends[:-1]), strict=True):
+
+            def at(moves: Array, parameter: SharedVariable = each) -> Array:
+                return np.array([self._moved(function, parameter, x, position) if x.any() else value for x in moves])
+
+            changes = difference_quotients(at, np.zeros((1, len(own))), np.diag(own), value[None])[0]
+            slopes.append(changes.T / np.where(own, own, 1))
+        return np.hstack(slopes)
 
     def _jumps(
-        self,
-        function: Callable[[Data, Array], Array],
-        parameter: SharedVariable,
-        position: Array,
-        least: float,
-        calls: float,
+        self, function: _OfData, parameter: SharedVariable, position: Array, unit: Array, least: float, calls: float
     ) -> bool:
-        values = self.data[parameter]
+        """Whether the function jumps by ``least`` within the parameter's scale, as far as these calls can tell."""
+        values, spent = np.abs(self.data[parameter]).ravel(), self.budget.spent()
         # All elements move at once, and unequally, so that a change of their difference shows too.
-        direction = _sizes(values) * (self.rng.uniform(0.5, 1, values.shape) if values.size > 1 else 1)
+        direction = np.where(values, values / (values.max() or 1), 1) * self.rng.uniform(0.5, 1, values.size)
+        # An edge shows only on the side where it cuts draws off.
+        scales = (self._scale(function, parameter, side * direction, position, unit, 1.0) for side in (1, -1))
+        if (scale := next(filter(None, scales), None)) is None:
+            return False
 
         def along(step: float, rows: Array) -> Array:
-            return function(self.data | {parameter: np.asarray(values + step * direction, values.dtype)}, rows)
+            return self._moved(function, parameter, step * scale.reach * direction, rows)
 
-        try:
-            return has_jump(along, position, least, calls)
-        except SolverError:  # the step has left the range that the solver was written for
-            return False
+        return has_jump(along, position, least, calls - (self.budget.spent() - spent) / 2)
 
     def _limit_state(self, data: Data, position: Array) -> Array:
         """Infinite where it is invalid, if `on_invalid` gives that a meaning, and NaN if not."""
         functions = self.functions
-        (value,) = counted_call(self.evaluator, functions.margins, position, is_gradient=False, data=data)
+        (value,) = self.evaluator.call(functions.margins, position, data=data)
         if functions.limit.system is not None:
             (value,) = self.evaluator.bound(functions.combine)(value / data[functions.scales])
         invalid = {"failure": -np.inf, "safe": np.inf}.get(self.evaluator.on_invalid, np.nan)
@@ -244,11 +283,6 @@ class _Differentiation:
 
     def _log_density(self, data: Data, position: Array) -> Array:
         return Evaluator(self.functions, data, self.evaluator.session, "safe", self.budget).log_density(position)
-
-
-def _sizes(values: Array) -> Array:
-    """What a relative step in each element is relative to."""
-    return np.where(values != 0, np.abs(values), np.abs(values).max() or 1.0)
 
 
 def _side_by_side(parts: Sequence[Array]) -> Array:

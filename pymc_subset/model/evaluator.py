@@ -35,7 +35,8 @@ class Evaluator:
     ) -> None:
         self.functions, self.space, self.data, self.session = functions, functions.space, dict(data), session
         self.on_invalid, self.budget = on_invalid, budget or Budget()
-        self._gradient_points = self.n_invalid = self.n_invalid_likelihood = self._points = 0
+        self.n_invalid = self.n_invalid_likelihood = 0
+        self._points = [0, 0]
         self.first_invalid: Array | None = None
         self._density_has_worked = False
         self._order_warnings: tuple[str, ...] = ()
@@ -87,26 +88,33 @@ class Evaluator:
         with self.session.replaying():
             return dict(zip(names, self.evaluate(function, position), strict=True))
 
-    def _counted(self, function: Batched, position: Array) -> list[Array]:
-        """A solver is not asked twice about the same inputs, so it may have seen fewer points than we have."""
-        try:
-            return self.evaluate(function, position)
-        finally:
-            budget, session, solvers = self.budget, self.session, self.functions.limit_solvers
-            budget.n_evals = min(self._points, session.n_calls) if solvers or session.counted else self._points
-            budget.n_grad_evals = self._gradient_points
-            if any(solver.has_gradient for solver in solvers):
-                budget.n_grad_evals = min(self._gradient_points, session.n_grad_calls)
-
     def margins(self, position: Array) -> Array:
         """The limit state, or a system's margins, with any NaN left in."""
         return self.call(self.functions.margins, position)[0]
 
-    def call(self, function: Batched, position: Array) -> list[Array]:
-        """Evaluate a function, and count that as calls."""
+    def call(
+        self, function: Batched, position: Array, *more: Array, is_gradient: bool = False, data: Data | None = None
+    ) -> list[Array]:
+        """Evaluate a function, at the run's data or at other ``data``, and count that in the budget."""
         self.budget.require(len(position))
-        self._points += len(position)
-        return self._counted(function, position)
+        before, solved = self._calls_made(), self.session.n_calls
+        self._points[is_gradient] += len(position)
+        try:
+            bound = self.bound(function) if data is None else function.bind(data)
+            return bound(*self.space.split(position), *more)
+        finally:
+            if is_gradient:  # Its graph may round a solver's inputs otherwise, and so ask for the values again.
+                self._points[0] += min(len(position), self.session.n_calls - solved)
+            after = self._calls_made()
+            self.budget.n_evals += after[0] - before[0]
+            self.budget.n_grad_evals += after[1] - before[1]
+
+    def _calls_made(self) -> tuple[int, int]:
+        """Of values and of gradients. A solver is not asked twice about the same inputs, so it may have seen fewer."""
+        session, solvers, (values, gradients) = self.session, self.functions.limit_solvers, self._points
+        if any(solver.has_gradient for solver in solvers):
+            gradients = min(gradients, session.n_grad_calls)
+        return min(values, session.n_calls) if solvers or session.counted else values, gradients
 
     def limit_state(self, position: Array) -> Array:
         return self.combined(self.margins(position), position)
@@ -127,9 +135,7 @@ class Evaluator:
 
     def limit_gradient(self, position: Array) -> Array:
         assert self.functions.limit_gradient is not None
-        self.budget.require(len(position))
-        self._gradient_points += len(position)
-        return self.space.join(self._counted(self.functions.limit_gradient, position))
+        return self.space.join(self.call(self.functions.limit_gradient, position, is_gradient=True))
 
     def log_likelihood(self, position: Array) -> Array:
         self.count_density(position)

@@ -11,10 +11,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from pymc_subset.events import parse_event
 from pymc_subset.graphs.shapes import shape_of
+from pymc_subset.model.element_labels import axis_labels
 from pymc_subset.model.limit import find_limit_state, find_model
 from pymc_subset.model.structure import as_tensor
 
@@ -58,23 +58,17 @@ def read_events(events: Any, threshold: float, model: pm.Model | None, cumulativ
             f"events must be an array of events, such as `load > capacity` with an element a year, but has shape "
             f"{shape}. For one event use failure_probability."
         )
-    root, own = find_model(model), shape[is_listed:]
-    dims = (*(["event"] * is_listed), *_dims_of(given[0], own, root))
-    names = tuple(dim or ("event" if len(dims) == 1 else f"event_dim_{axis}") for axis, dim in enumerate(dims))
-    coords: dict[str, Sequence[Any]] = {}
-    for name, size in zip(names, shape, strict=True):
-        labels = root.coords.get(name)
-        coords[name] = labels if labels is not None and len(labels) == size else range(size)
+    root, declared = find_model(model), getattr(given[0].type, "dims", None)
+    traced, coords = axis_labels(tensor, root), dict[str, Sequence[Any]]()
+    for axis, size in enumerate(shape):
+        dim, places = (axis >= is_listed and traced[axis]) or (None, None)
+        labels = root.coords.get(dim)
+        dim = declared[axis - is_listed] if declared and axis >= is_listed else dim
+        if dim is None or dim in coords:
+            dim = "event" if len(shape) == 1 or axis < is_listed else f"event_dim_{axis}"
+        coords[dim] = range(size)
+        if labels is not None and places is not None and places.max() < len(labels):
+            coords[dim] = [labels[at] for at in places]
     if is_listed and len({each.name for each in given} - {None}) == len(given):
         coords["event"] = [each.name for each in given]
-    return EventArray(tensor, shape, names, coords, cumulative)
-
-
-def _dims_of(events: Variable, shape: tuple[int, ...], model: pm.Model) -> Sequence[str | None]:
-    """Its own dims; or for each axis, the only dim of that length among the variables that it is made of."""
-    if declared := getattr(events.type, "dims", None) or model.named_vars_to_dims.get(events.name):
-        return tuple(declared)
-    used = {dim for each in ancestors([events]) for dim in model.named_vars_to_dims.get(each.name) or () if dim}
-    lengths = {dim: len(labels) for dim in used if (labels := model.coords.get(dim)) is not None}
-    fitting = [[dim for dim, length in lengths.items() if length == size] for size in shape]
-    return [dims[0] if len(dims) == shape.count(size) == 1 else None for dims, size in zip(fitting, shape, strict=True)]
+    return EventArray(tensor, shape, tuple(coords), coords, cumulative)

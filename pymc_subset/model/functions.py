@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
@@ -16,9 +16,12 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 
 from pymc_subset.events import without_ties
+from pymc_subset.events.branches import smooth_branches
 from pymc_subset.graphs import Batched, data_in, gradient, is_affine, is_ragged, plain, simplify
-from pymc_subset.graphs.shapes import value_of
+from pymc_subset.graphs.external import holds_external
+from pymc_subset.graphs.shapes import shape_of, value_of
 from pymc_subset.kernels.target import Array
+from pymc_subset.model.gradient_check import matches_differences
 from pymc_subset.model.limit import Limit
 from pymc_subset.model.space import Space
 from pymc_subset.model.structure import as_tensor, is_discrete, strangers
@@ -33,6 +36,14 @@ _SPREADS, _RAW_SPREAD = np.array([1.5, 3.0, 1.0, 2.0, 3.0, 2.0]), 0.1
 _STEPS = ("Floor", "Ceil", "Trunc", "Sign", "IntDiv", "Mod", "RoundHalfToEven", "RoundHalfAwayFromZero")
 
 Parameters = tuple[Variable, ...]
+
+
+class MarginFunctions(NamedTuple):
+    """Several margins. ``gradient`` also takes a weight for each, and is that of their weighted sum."""
+
+    size: int
+    values: Batched
+    gradient: Batched | None
 
 
 class ModelFunctions:
@@ -99,6 +110,7 @@ class ModelFunctions:
     @cached_property
     def _limit_state(self) -> Variable:
         value = plain([self._written_margins])[0] if self.margins.fallback else self._margins
+        value = without_ties(value)  # At an exact tie, a strict comparison's margin is a constant with no gradient.
         return value if self.limit.system is None else self.limit.system.combine(value / self.scales)
 
     @cached_property
@@ -115,7 +127,19 @@ class ModelFunctions:
     def _gradient(self, name: str, value: Variable, inputs: Sequence[Variable]) -> Batched | None:
         if (key := (name, tuple(inputs))) not in self._derivatives:
             parts = gradient(value, inputs)
-            self._derivatives[key] = None if parts is None else self._batched(name, list(map(as_tensor, parts)))
+            function = None if parts is None else self._batched(name, list(map(as_tensor, parts)))
+            # The user's own code is called only when a run asks for it, so its gradient has to be trusted.
+            is_own = any(map(holds_external, toposort([value])))
+            if (
+                function
+                and not is_own
+                and not matches_differences(value, function, self.space.blocks, inputs, self._trial_points)
+            ):
+                self.warnings += (
+                    f"The {name} does not match its differences, which are used instead. That is slower.",
+                )
+                function = None
+            self._derivatives[key] = function
         return self._derivatives[key]
 
     def in_limit_state(self, parameters: Parameters) -> Parameters:
@@ -132,11 +156,26 @@ class ModelFunctions:
         return tuple(filter(set(data_in(suspects)).__contains__, parameters))
 
     @cached_property
-    def component_gradient(self) -> Batched | None:
-        """A function of the blocks and of a weight for each of a system's margins: the gradient of their sum."""
+    def components(self) -> MarginFunctions:
+        """Those of a system."""
         margins = plain([self._written_margins])[0] if self.margins.fallback else self._margins
-        weights = pt.tensor("weights", dtype="float64", shape=(count := len(self.limit.component_names),))
-        if (parts := gradient((weights * margins).sum(), self.space.blocks)) is None:
+        count = len(self.limit.component_names)
+        return MarginFunctions(count, self.margins, self._weighted_gradient(without_ties(margins), count))
+
+    @cached_property
+    def branches(self) -> MarginFunctions | None:
+        """The smooth branches of the margins, or None if there is only one."""
+        branches = smooth_branches(without_ties(self.limit.margins), set(self.structure.symbols.values()))
+        if (count := shape_of(branches)[0]) == 1:
+            return None
+        written = self.space.express([branches])
+        (simplified,) = simplify(written)
+        values = self._batched("limit state's branches", written, [simplified])
+        return MarginFunctions(count, values, self._weighted_gradient(simplified, count))
+
+    def _weighted_gradient(self, margins: Variable, count: int) -> Batched | None:
+        weights = pt.tensor("weights", dtype="float64", shape=(count,))
+        if self.limit_gradient is None or (parts := gradient((weights * margins).sum(), self.space.blocks)) is None:
             return None
         function = Batched([*self.space.blocks, weights], simplify(parts), self._compile_kwargs, wrap=wrap_black_boxes)
         return self._checked("components' gradient", function, parts, [*self._trial_points, _scattered(count)])

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_subset.graphs import Data, data_in
 from pymc_subset.model.forward import Forward, can_draw
 from pymc_subset.model.functions import ModelFunctions
-from pymc_subset.model.limit import find_limit_state, find_model, read_limit
+from pymc_subset.model.limit import Limit, find_limit_state, find_model, read_limit
 from pymc_subset.model.space import Space
 from pymc_subset.model.structure import Structure, names
 from pymc_subset.simulators import Solver, solvers_in, wrap_black_boxes
@@ -32,7 +32,15 @@ class ReliabilityModel:
     ) -> None:
         self._model, self._ignore_data, self.compile_kwargs = find_model(model), ignore_data, compile_kwargs
         self._limit_state = find_limit_state(limit_state, threshold, model)
+        self._threshold = threshold
         self._read_model()
+
+    @cached_property
+    def complement(self) -> ReliabilityModel:
+        """The same model, in which failure is what is safe in this one."""
+        state = self._limit_state
+        event = ~state if state.dtype == "bool" else state > self._threshold
+        return ReliabilityModel(event, 0.0, self._model, self._ignore_data, self.compile_kwargs)
 
     def _read_model(self) -> None:
         root = self._model
@@ -76,6 +84,11 @@ class ReliabilityModel:
             space = Space(self.structure, raw)
             self._functions[raw] = ModelFunctions(space, self.limit, self.compile_kwargs), Forward(space)
         return self._functions[raw]
+
+    def with_shifts(self, shifts: Mapping[str, Variable]) -> tuple[Structure, Limit]:
+        """See `Structure.shifted`."""
+        structure = self.structure.shifted(shifts)
+        return structure, read_limit(self._limit_state, structure)
 
     def check_answerable(self, space: str) -> None:
         structure = self.structure

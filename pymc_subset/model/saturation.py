@@ -105,7 +105,8 @@ class Saturations:
         for direction in (-np.inf, np.inf):
             moved = np.where(is_saturated, np.nextafter(value, value.dtype.type(direction)), value)
             is_safe |= evaluate(self._states[node], failures, moved)[0] > threshold
-        is_safe &= _by_point(is_saturated)
+        # A surrogate's failure may be safe as it is, and then owes nothing to rounding.
+        is_safe &= _by_point(is_saturated) & (evaluate(self._states[node], failures, value)[0] <= threshold)
         if not is_safe.any():
             return None
         rounded = float(value[is_safe][is_saturated[is_safe]][0])

@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_subset.distributions import INVALID_INTEGER
 from pymc_subset.events import resolve_outcomes
 from pymc_subset.graphs import data_in
-from pymc_subset.graphs.shapes import shape_of, substitute
+from pymc_subset.graphs.shapes import placeholder, shape_of, substitute
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.structure import (
     NormalMap,
@@ -71,7 +71,7 @@ class Space:
     def _raw_value(self, rv: Variable) -> tuple[Variable, list[Variable]]:
         transform = self.structure.transforms.get(rv)
         shape = shape_of(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
-        block = pt.tensor(f"{rv.name}_raw", dtype="float64", shape=shape)
+        block = placeholder(f"{rv.name}_raw", shape)
         value = like(pt.round(block).astype(rv.dtype) if is_discrete(rv) else block, rv)
         self._raw_values[rv] = value
         if transform is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -10,14 +11,13 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.form.sqp import Margin
+from pymc_subset.estimation.shared.components import Components
 from pymc_subset.kernels.target import Array
+from pymc_subset.model.component_margins import components_of
 from pymc_subset.model.evaluator import Evaluator
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.structure import NormalMap, Structure, is_discrete, names
 from pymc_subset.simulators import Session
-
-# A component's tangent plane is a poor guide beyond this distance.
-_FARTHEST_START = 8.0
 
 
 class StandardMargin:
@@ -48,31 +48,27 @@ class StandardMargin:
         whole[:, self._columns] = rows
         return whole
 
-    def margin(self, step: float) -> Margin:
+    def margin(self, step: float | None) -> Margin:
         evaluator = self.evaluator
+
+        def values(rows: Array) -> Array:
+            return evaluator.limit_state(self.embed(rows)) - self._threshold
 
         def gradient(rows: Array) -> Array:
             return evaluator.limit_gradient(self.embed(rows))[:, self._columns]
 
-        return Margin(
-            len(self._columns),
-            lambda rows: evaluator.limit_state(self.embed(rows)) - self._threshold,
-            None if evaluator.functions.limit_gradient is None else gradient,
-            step,
-        )
+        has_gradient = evaluator.functions.limit_gradient is not None
+        return Margin(len(self._columns), values, gradient if has_gradient else None, step)
 
-    def component_starts(self, step: float) -> Array:
-        """For each component of a system, the nearest point of its tangent plane at the origin; nearest first."""
-        dim = len(self._columns)
-        if self.evaluator.functions.limit.system is None:
-            return np.empty((0, dim))
-        margins = self.evaluator.margins(self.embed(step * np.eye(dim + 1, dim, -1)))
-        with np.errstate(all="ignore"):
-            slopes = (margins[1:] - margins[0]).T / step
-            points = -slopes * (margins[0] / np.square(slopes).sum(axis=1))[:, None]
-            distance = np.linalg.norm(points, axis=1)
-            points *= np.minimum(1, _FARTHEST_START / distance)[:, None]
-        return points[np.argsort(distance)[: np.isfinite(distance).sum()]]
+    def branches(self, step: float | None) -> Components | None:
+        """The components of a system, with any `min` or `max` in them opened; None for one smooth margin."""
+        if (functions := self.evaluator.functions.branches) is None:
+            return None
+        columns = self._columns
+        found = components_of(
+            self.evaluator, functions, len(columns), self.embed, lambda x: x[:, columns], threshold=self._threshold
+        )
+        return replace(found, step=step)
 
 
 def _holds_a_choice(rv: Variable, structure: Structure) -> bool:

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
@@ -17,7 +16,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pymc_subset.distributions import NoNormalMap, from_normals
 from pymc_subset.distributions.variable import LawRV
 from pymc_subset.graphs import data_in
-from pymc_subset.graphs.shapes import has_named_dims, is_random, lower_random, shape_of, substitute
+from pymc_subset.graphs.shapes import has_named_dims, is_random, lower_random, placeholder, shape_of, substitute
 from pymc_subset.graphs.upstream import default_transform
 
 
@@ -75,10 +74,17 @@ class Structure:
         fresh._take_shapes()
         return fresh
 
+    def shifted(self, shifts: Mapping[str, Variable]) -> Structure:
+        """The same model, in which whatever uses these variables or Deterministics gets them with a shift added."""
+        fresh = self.refreshed()
+        named = [self.model.named_vars[name] for name in shifts]
+        for each, value, shift in zip(named, fresh.over_symbols(named), shifts.values(), strict=True):
+            fresh._stand_ins[each] = like((as_tensor(value) + shift).astype(value.dtype), each)
+        return fresh
+
     def _take_shapes(self) -> None:
         self.symbols = {
-            rv: pt.tensor(rv.name, dtype=rv.dtype if is_discrete(rv) else "float64", shape=shape_of(rv))
-            for rv in self.free
+            rv: placeholder(rv.name, shape_of(rv), rv.dtype if is_discrete(rv) else "float64") for rv in self.free
         }
         self._stand_ins = {rv: like(symbol, rv) for rv, symbol in self.symbols.items()}
         self._stand_ins |= {rv: data.astype(rv.dtype) for rv, data in self.observed.items()}
@@ -143,7 +149,7 @@ class Structure:
         blocks: list[Variable] = []
 
         def normals(shape: tuple[int, ...]) -> Variable:
-            blocks.append(pt.tensor(f"{rv.name}_normals", dtype="float64", shape=shape))
+            blocks.append(placeholder(f"{rv.name}_normals", shape))
             return blocks[-1]
 
         try:

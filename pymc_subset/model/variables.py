@@ -5,11 +5,17 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_subset.distributions.univariate import describe
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.differentiation import Derivatives
 from pymc_subset.model.evaluator import Evaluator
+
+
+def inputs_of(rv: Variable) -> list[str]:
+    """The name of a free variable, or those of the inputs that it stands for, as a copula's normals do."""
+    return list(getattr(rv.tag, "stands_for", [rv.name]))
 
 
 class ModelReadout:
@@ -31,9 +37,7 @@ class ModelReadout:
 
     @cached_property
     def input_names(self) -> tuple[str, ...]:
-        """The free variables, or the named ones that they stand for, as a copula's normals do."""
-        free = self._functions.structure.free
-        return tuple(name for rv in free for name in getattr(rv.tag, "stands_for", [rv.name]))
+        return tuple(name for rv in self._functions.structure.free for name in inputs_of(rv))
 
     @cached_property
     def normal_columns(self) -> dict[str, Array]:

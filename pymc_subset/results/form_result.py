@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +16,6 @@ from pymc_subset.kernels.target import Array
 from pymc_subset.results.labels import element_labels, to_dataset
 from pymc_subset.results.readout import Readout
 from pymc_subset.results.record import Layout
-
-# The map from normals to inputs is smooth and exact, so a short central difference is right to many digits.
-_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,8 +30,9 @@ class FormResult:
         The probability beyond the paraboloid that fits the boundary there. NaN without ``second_order=True``.
     alpha : pandas.Series
         For each element of each input, a signed factor: positive for a load, negative for a resistance. The squares
-        sum to 1. An independent input's design value is its quantile at ``Phi(alpha * beta)``. For dependent inputs
-        this is Der Kiureghian's importance vector, which does not depend on their order.
+        sum to 1. An independent input's design value is its quantile at ``Phi(alpha * beta)``. For a joint
+        distribution this is Der Kiureghian's importance vector, which does not depend on the order of its elements. In
+        a hierarchy, each variable has the factor of the scatter that it adds to its parents.
     design_point : xarray.Dataset
         Each variable and Deterministic at the design point, in its own units.
     converged : bool
@@ -73,32 +72,16 @@ class FormResult:
         return "\n".join(["FormResult", *lines, *(f"  {name:<14}{text}" for name, text in rows.items())])
 
 
-def read_design_point(readout: Readout, position: Array, direction: Array | None) -> tuple[pd.Series, xr.Dataset]:
-    """The alpha factors and the design values. Without a ``direction`` they are NaN."""
+def read_design_point(
+    readout: Readout, position: Array, factors: Mapping[str, Array] | None
+) -> tuple[pd.Series, xr.Dataset]:
+    """The alpha factors and the design values, with their labels. Without ``factors`` they are NaN."""
     dims = {name: tuple(axes) for name, axes in readout.dims.items() if axes is not None}
     layout = Layout(readout.input_names, dims, {dim: tuple(labels) for dim, labels in readout.coords.items()})
     values = {name: rows[0] for name, rows in readout.variables(position[None]).items()}
+    if factors is None:
+        factors = values = {name: np.full(value.shape, math.nan) for name, value in values.items()}
     inputs = [name for name in layout.inputs if name in values]
     labels = [label for name in inputs for label in element_labels(name, values[name].shape, layout)]
-    if direction is None:
-        alpha = np.full(len(labels), math.nan)
-        values = {name: np.full(value.shape, math.nan) for name, value in values.items()}
-    else:
-        alpha = _importance_vector(readout, inputs, position, direction)
-    return pd.Series(alpha + 0.0, pd.Index(labels, name="input"), name="alpha"), to_dataset(values, layout, ())
-
-
-def _importance_vector(readout: Readout, inputs: list[str], position: Array, direction: Array) -> Array:
-    """The limit state's slope by each input, times the standard deviation of that input's equivalent normal."""
-
-    def changes(moves: Array) -> Array:
-        ahead, behind = readout.variables(position + moves), readout.variables(position - moves)
-        return np.hstack([np.subtract(ahead[x], behind[x], dtype=float).reshape(len(moves), -1) for x in inputs])
-
-    if all(name in readout.normal_columns for name in inputs):
-        columns = np.concatenate([np.ravel(readout.normal_columns[name]) for name in inputs])
-        return direction[columns] * np.where(changes(np.full((1, len(position)), _STEP))[0] < 0, -1, 1)
-    jacobian = changes(_STEP * np.eye(len(position)))
-    spread = np.linalg.norm(jacobian, axis=0)
-    slopes = np.linalg.lstsq(jacobian / np.where(spread > 0, spread, 1), direction, rcond=1e-6)[0]
-    return slopes / np.linalg.norm(slopes)
+    alpha = np.concatenate([factors[name].ravel() for name in inputs])
+    return pd.Series(alpha, pd.Index(labels, name="input"), name="alpha"), to_dataset(values, layout, ())

@@ -2,7 +2,8 @@
 
 from pymc_subset.simulators.black_boxes import wrap_black_boxes
 from pymc_subset.simulators.journal import JournalError
-from pymc_subset.simulators.session import Session, excusing, journal_seed
+from pymc_subset.simulators.outside_runs import excusing
+from pymc_subset.simulators.session import Session, journal_seed
 from pymc_subset.simulators.solver import Solver, SolverError
 from pymc_subset.simulators.solver_op import solver_outputs, solvers_in
 from pymc_subset.simulators.user_function import Simulator, simulator

@@ -230,16 +230,22 @@ class Journal:
                 if self._unwatched_time > _WORK_PER_FINGERPRINT * self._fingerprint_cost:
                     self._forget_own_state(connection)
 
-    def record(self, gradient: bool, answers: Mapping[bytes, tuple[np.ndarray, ...]], interrupted: bool) -> None:
-        """Commit the points of one finished call. Only inside `recording`."""
+    def record(
+        self, gradient: bool, answers: Mapping[bytes, tuple[np.ndarray, ...]], interrupted: bool
+    ) -> dict[bytes, Record]:
+        """Commit the points of one finished call, and return their records. Only inside `recording`."""
         assert self._connection is not None
-        rows = []
-        for key, outputs in answers.items():
-            data = b"".join(output.astype("<f8", copy=False).tobytes() for output in outputs)
-            rows.append((gradient, key, data, zlib.crc32(key + data), self.series[gradient], interrupted))
+        new = {
+            key: Record(
+                b"".join(x.astype("<f8", copy=False).tobytes() for x in outputs), self.series[gradient], interrupted
+            )
+            for key, outputs in answers.items()
+        }
+        rows = [(gradient, key, x.data, zlib.crc32(key + x.data), x.series, interrupted) for key, x in new.items()]
         with self._writing(), self._connection:
             self._connection.execute("BEGIN IMMEDIATE")
             self._connection.executemany("INSERT OR IGNORE INTO calls VALUES (?, ?, ?, ?, ?, ?)", rows)
+        return new
 
     def discard(self, gradient: bool, keys: Sequence[bytes]) -> None:
         """Delete records that have proved wrong."""
@@ -249,13 +255,17 @@ class Journal:
         for key in keys:
             del self.records[gradient][key]
 
-    def _forget_own_state(self, connection: sqlite3.Connection) -> None:
-        """Drop from the fingerprint what changed while the solver ran: its counters, logs and caches."""
-        self._unwatched_time = 0.0
+    def ignore_own_state(self) -> list[str]:
+        """Stop watching what changed while the solver ran: its counters, logs and caches. Returns those parts."""
         own = differences(self._seen, self._fingerprint(self._seen))
-        if not own:
-            return
         self._seen = without(self._seen, own)
+        return own
+
+    def _forget_own_state(self, connection: sqlite3.Connection) -> None:
+        """Drop those parts from the stored fingerprint too."""
+        self._unwatched_time = 0.0
+        if not (own := self.ignore_own_state()):
+            return
         with self._writing(), connection:
             connection.execute("BEGIN IMMEDIATE")
             stored = json.loads(connection.execute("SELECT value FROM about WHERE name = 'fingerprint'").fetchone()[0])

@@ -5,13 +5,14 @@ anyway, so the check changes neither its path nor its counts, and stays within i
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_subset.simulators.jobs import Failure, Outcome
 from pymc_subset.simulators.journal import Journal, JournalError, Record
+from pymc_subset.simulators.solver import Outputs
 
 # A difference is noise if it is within this many times the range of the solver's own answers at that point.
 # With up to three repeats, normal noise is rarely taken for a change.
@@ -45,10 +46,10 @@ class _Series:
 
     def __init__(self, records: dict[bytes, Record]) -> None:
         self.records = records
-        self.latest = self._find_latest()
+        self.latest = self.find_latest()
         self._is_begun = self._has_met_invalid = False
 
-    def _find_latest(self) -> bytes | None:
+    def find_latest(self) -> bytes | None:
         latest = None
         for key, record in reversed(self.records.items()):
             if np.isfinite(record.outputs).any():
@@ -87,7 +88,7 @@ class _Series:
             return []
         for key in keys:
             del self.records[key]
-        self.latest = self._find_latest()
+        self.latest = self.find_latest()
         return keys
 
 
@@ -106,13 +107,22 @@ class Replay:
 
     def __init__(self, journal: Journal, name: str, tolerance: float | None, budgeted: bool) -> None:
         self.journal = journal
-        self._name, self._tolerance = name, tolerance
+        self._name, self._tolerance, self._is_budgeted = name, tolerance, budgeted
         self._calls_saved = 0 if budgeted else math.inf
         members: dict[tuple[bool, int], dict[bytes, Record]] = {}
         for gradient, records in journal.records.items():
             for key, record in records.items():
                 members.setdefault((gradient, record.series), {})[key] = record
         self._series = {which: _Series(records) for which, records in members.items()}
+
+    def record(self, gradient: bool, answers: Mapping[bytes, Outputs], interrupted: bool) -> None:
+        """Write to the journal. A run remembers its own answers, so only other callers are served these later."""
+        new = self.journal.record(gradient, answers, interrupted)
+        if not self._is_budgeted and new:
+            series = self._series.setdefault((gradient, self.journal.series[gradient]), _Series({}))
+            self.journal.records[gradient] |= new
+            series.records |= new
+            series.latest = series.find_latest()
 
     def serve(self, request: Request) -> dict[bytes, np.ndarray]:
         """The flattened outputs of those points that the journal holds, or a `JournalError`."""
@@ -147,6 +157,7 @@ class Replay:
             if series.latest != latest and series.latest in keys and series.latest not in due:
                 due.append(series.latest)
                 self._calls_saved -= 1
+        self.journal.ignore_own_state()
         return corrected
 
     def _check(self, request: Request, series: _Series, key: bytes, scale: np.ndarray) -> np.ndarray | None:

@@ -1,7 +1,6 @@
 """One run's dealings with its solvers: the memo, the counts and the errors."""
 
 import contextlib
-import inspect
 import math
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -19,10 +18,7 @@ from pymc_subset.simulators.replay import Replay, Request
 from pymc_subset.simulators.solver import Outputs, Solver, SolverError, WorkerDied
 
 _current: ContextVar["Session | None"] = ContextVar("pymc_subset_session", default=None)
-_excusing = ContextVar("pymc_subset_excusing", default=False)
 
-# Enough for `pm.sample` to find its current point again, for its next proposal and for its Deterministics.
-_RECENT_POINTS = 256
 # The relative difference up to which a replayed point counts as a rounded copy of a known one.
 _ROUNDING = 1e-10
 # A solver that kills this many workers before its first answer is broken, whatever the inputs.
@@ -116,6 +112,15 @@ class Session:
         finally:
             self._replaying = previous
 
+    @contextlib.contextmanager
+    def guessing(self) -> Iterator[None]:
+        """Let an exception become NaN. A guess may lie beyond anything that matters, where a solver may give up."""
+        previous, self.raise_errors = self.raise_errors, False
+        try:
+            yield
+        finally:
+            self.raise_errors = previous
+
     def _interrupted(self) -> None:
         for replay in self._replays.values():
             if replay is not None:
@@ -131,6 +136,14 @@ class Session:
             self._memos[solver, gradient] = _Memo()
         return self._memos[solver, gradient]
 
+    def answer(self, solver: Solver, gradient: bool, points: Points) -> list[Outputs | None]:
+        """Each point's outputs, or None for NaN."""
+        try:
+            return self._answer(solver, gradient, points)
+        except Exception as error:
+            self._raised = error
+            raise
+
     def _answer(self, solver: Solver, gradient: bool, points: Points) -> list[Outputs | None]:
         memo = self._memo(solver, gradient)
         keys = points.keys()
@@ -141,11 +154,11 @@ class Session:
             found = dict(zip(new, memo.nearest(points.sketches(list(new.values()))), strict=True))
         elif new:
             if solver not in self._replays:
-                self._replays[solver] = _open_replay(solver, budgeted=True)
+                self._replays[solver] = open_replay(solver, budgeted=True)
             memo.locate(new, points.sketches(list(new.values())))
             known = len(memo.answers)
             try:
-                self._solve(solver, gradient, points, new, self._replays[solver])
+                self.solve(solver, gradient, points, new, self._replays[solver])
             except BaseException:
                 self._interrupted()
                 raise
@@ -164,10 +177,10 @@ class Session:
             self._jobs[solver, gradient] = Job(solver.task(gradient), name, compared, journalled)
         return self._jobs[solver, gradient]
 
-    def _solve(
+    def solve(
         self, solver: Solver, gradient: bool, points: Points, new: dict[bytes, int], replay: Replay | None
-    ) -> None:
-        """Put the answers for `new` points in the memo, from the journal or from the solver."""
+    ) -> dict[bytes, Outputs | None]:
+        """Put the answers for `new` points in the memo, from the journal or from the solver, and return the memo."""
         answers = self._memo(solver, gradient).answers
         journal = None if replay is None else replay.journal
         job = self._job(solver, gradient, journal is not None)
@@ -190,8 +203,8 @@ class Session:
             if batch.interrupted:
                 # Ctrl-C also reaches an external program, whose death the solver may report as NaN or infinity.
                 found = {key: x for key, x in found.items() if any(np.isfinite(output).any() for output in x)}
-            if journal is not None:
-                journal.record(gradient, found, batch.interrupted)
+            if replay is not None:
+                replay.record(gradient, found, batch.interrupted)
             answers.update(found)
             solver.has_answered = True
             return True
@@ -220,6 +233,7 @@ class Session:
             raise (WorkerDied if failure.killed_worker else SolverError)(
                 f"{job.name} failed at inputs {points.describe(index)} with {failure.message}\n{cure}"
             ) from failure.error
+        return answers
 
     def _check_workers(self, solver: Solver, journal: Journal | None, reply: Reply) -> None:
         if not reply.stale:
@@ -236,7 +250,7 @@ class Session:
             raise JournalError(f"{message} Their answer was not written to {journal.path}.")
 
 
-def _open_replay(solver: Solver, budgeted: bool) -> Replay | None:
+def open_replay(solver: Solver, budgeted: bool) -> Replay | None:
     journal = solver.open_journal()
     return None if journal is None else Replay(journal, solver.name, solver.tolerance, budgeted)
 
@@ -250,72 +264,8 @@ def _split(flat: np.ndarray, shapes: Sequence) -> Outputs:
     return tuple(outputs)
 
 
-def evaluate(solver: Solver, gradient: bool, points: Points, caller: object) -> list[Outputs | None]:
-    """Each point's outputs, or None for NaN, through the current session if there is one.
-
-    `caller` is the node that asks, which tells one compiled function from the next.
-    """
-    session = _current.get()
-    if session is None:
-        return _evaluate_alone(solver, gradient, points, caller)
-    try:
-        return session._answer(solver, gradient, points)
-    except Exception as error:
-        session._raised = error
-        raise
-
-
-@contextlib.contextmanager
-def excusing(excuse: bool) -> Iterator[None]:
-    """Say whether a solver's exception becomes NaN outside a session, as in a step of `pm.sample`."""
-    token = _excusing.set(excuse)
-    try:
-        yield
-    finally:
-        _excusing.reset(token)
-
-
-def _evaluate_alone(solver: Solver, gradient: bool, points: Points, caller: object) -> list[Outputs | None]:
-    kept = solver.between_runs
-    if caller not in kept.callers:
-        kept.callers.add(caller)
-        if kept.replay is not None:
-            # A newly compiled function is the only sign of a new `pm.sample`, and the solver may have changed since.
-            kept.replay = None
-            kept.recent.clear()
-    session = Session((), raise_errors=not _excusing.get())
-    answers = session._memo(solver, gradient).answers
-    keys = points.keys()
-    new = {}
-    for index, key in enumerate(keys):
-        if key is not None and key not in answers:
-            if (gradient, key) in kept.recent:
-                answers[key] = kept.recent.pop((gradient, key))
-            else:
-                new[key] = index
-    if new:
-        if kept.replay is None or not kept.replay.journal.is_current():
-            kept.replay = _open_replay(solver, budgeted=False)
-            if kept.replay is not None and _is_sampling_unseeded():
-                session._warn(
-                    f"pm.sample has no random_seed, so it will not come to the same points again, and the journal "
-                    f"{kept.replay.journal.path} cannot resume it. Pass random_seed= to pm.sample."
-                )
-        session._solve(solver, gradient, points, new, kept.replay)
-    kept.recent.update({(gradient, key): value for key, value in answers.items()})
-    while len(kept.recent) > _RECENT_POINTS:
-        kept.recent.popitem(last=False)
-    return [None if key is None else answers[key] for key in keys]
-
-
-def _is_sampling_unseeded() -> bool:
-    """Whether the caller is a `pm.sample` without a seed. PyMC tells an Op nothing, so this reads the stack."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code.co_name == "sample" and frame.f_globals.get("__name__", "").startswith("pymc."):
-            return frame.f_locals.get("random_seed", 0) is None
-        frame = frame.f_back
-    return False
+def current_session() -> Session | None:
+    return _current.get()
 
 
 def journal_seed(solvers: Iterable[Solver]) -> int | None:

@@ -1,7 +1,5 @@
 """What the Op, the session and the executors need to know about a solver."""
 
-import weakref
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, Protocol
@@ -43,19 +41,6 @@ class Task(Protocol):
         """Turn what `call` returned into float64 outputs for each point, or raise."""
 
 
-class BetweenRuns:
-    """What a solver keeps for calls outside a run, as under `pm.sample`. A pickle starts afresh."""
-
-    def __init__(self) -> None:
-        self.recent: OrderedDict[tuple[bool, bytes], Outputs | None] = OrderedDict()
-        self.callers: weakref.WeakSet = weakref.WeakSet()
-        # The journal's reader, which is too costly to make anew for each call.
-        self.replay: Any = None
-
-    def __reduce__(self) -> tuple:
-        return BetweenRuns, ()
-
-
 class Solver:
     """Python code that is run once per distinct point. Equal solvers share their answers."""
 
@@ -68,7 +53,6 @@ class Solver:
         self._identity = identity
         self.times = {False: CallTimes(), True: CallTimes()}
         self.has_answered = False
-        self.between_runs = BetweenRuns()
 
     def task(self, gradient: bool) -> Task:
         """The code for the values, or for the Jacobians."""

@@ -12,8 +12,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.exceptions import ShapeError
 
 from pymc_subset.graphs.upstream import vectorizes
+from pymc_subset.simulators.outside_runs import evaluate_alone
 from pymc_subset.simulators.points import Points
-from pymc_subset.simulators.session import evaluate
+from pymc_subset.simulators.session import current_session
 from pymc_subset.simulators.solver import Solver, StaticShape
 
 
@@ -45,7 +46,10 @@ class SolverOp(Op):
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list[list]) -> None:
         points = Points(inputs, self.core_ndims)
-        answers = evaluate(self.solver, self.gradient, points, node)
+        if (session := current_session()) is None:
+            answers = evaluate_alone(self.solver, self.gradient, points, node)
+        else:
+            answers = session.answer(self.solver, self.gradient, points)
         valid = [index for index, answer in enumerate(answers) if answer is not None]
         shapes: list[Any] = self.solver.output_shapes(self.gradient, points.shapes)
         for position, (storage, shape) in enumerate(zip(output_storage, shapes, strict=True)):

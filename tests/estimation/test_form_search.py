@@ -13,7 +13,7 @@ from pymc_subset.estimation.status import Status
 
 
 def solve(g, dim, starts=8, second_order=False):
-    return approximate(Margin(dim, g, None, 1e-4), starts, second_order)
+    return approximate(Margin(dim, g, None), starts, second_order)
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
@@ -22,7 +22,7 @@ def test_a_plane_of_any_scale(beta, dim, exponent, seed):
     direction = stats.uniform_direction(dim).rvs(random_state=seed) if dim > 1 else np.ones(1)
     found = solve(lambda u: 10.0**exponent * (beta - u @ direction), dim, second_order=True)
     assert found.beta == pytest.approx(beta, abs=1e-5) and found.obstacle is None and not found.warnings
-    assert found.direction == pytest.approx(direction, abs=1e-5)
+    assert -found.slope / 10.0**exponent == pytest.approx(direction, abs=1e-5)
     assert found.pf_sorm == pytest.approx(stats.norm.sf(beta), rel=1e-3)
 
 

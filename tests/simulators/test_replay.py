@@ -248,3 +248,47 @@ def test_the_result_keeps_a_journals_warning(program):
         estimate()
         program.answer = lambda x: 1 / 0
         assert any("unchecked" in message for message in estimate().warnings)
+
+
+def by_sampling(solver):
+    with pytensor.config.change_flags(mode=PYTHON), pm.Model():
+        pm.Normal("y", pm.Deterministic("response", solver(pm.Normal("x", 1))), 1, observed=3.0)
+        options = {"tune": 5, "chains": 1, "progressbar": False, "compute_convergence_checks": False}
+        return pm.sample(40, step=pm.Metropolis(), random_seed=1, **options).posterior["response"].values
+
+
+def by_drawing(solver):
+    return pm.draw(solver(pm.Normal.dist()), 300, random_seed=1, mode=PYTHON)
+
+
+def by_a_new_function(solver):
+    function = batched(solver, 0)
+    return [function([x]) for x in np.arange(300.0)]
+
+
+@pytest.mark.parametrize("ask", [by_sampling, by_drawing, by_a_new_function])
+def test_the_journal_of_a_solver_with_a_counter_replays_whole(tmp_path, ask):
+    count = [0]
+
+    def solve(x):
+        count[0] += 1
+        return 2 * x
+
+    solver = simulator(solve, journal=tmp_path / "runs.db")
+    first = ask(solver)
+    assert count[0] >= 40
+    for again in (solver, simulator(solve, journal=tmp_path / "runs.db")):
+        count[0] = 0
+        np.testing.assert_array_equal(ask(again), first)
+        assert count[0] <= 2
+
+
+def test_one_function_is_served_its_own_calls_and_checks_them(program):
+    function = batched(program.solver(), 0)
+    for expected in (300, 2):
+        program.calls = []
+        assert [function([x])[0] for x in np.arange(300.0)] == list(2 * np.arange(300.0))
+        assert len(program.calls) == expected
+    program.answer = lambda x: 3 * x
+    with pytest.raises(JournalError):
+        function([299.0])

@@ -121,14 +121,24 @@ def test_replaying_forgives_rounding_but_never_calls():
     assert len(calls) == session.n_calls == 50
 
 
-def test_the_cache_outside_a_session_is_bounded():
+def test_an_edited_input_file_is_seen_outside_a_run(tmp_path):
+    deck = tmp_path / "deck.inp"
+    solver = simulator(lambda x: float(deck.read_text()) * x)
+    kept, compiled = solver(2.0), batched(solver, 0)
+    for factor in (2, 3):
+        deck.write_text(str(factor))
+        assert solver(2.0).eval(mode=PYTHON) == kept.eval(mode=PYTHON) == pm.draw(kept, mode=PYTHON) == 2 * factor
+        assert compiled([2.0]) == 2 * factor
+
+
+def test_pm_sample_solves_each_point_once():
     calls = []
-    function = batched(simulator(lambda x: calls.append(x) or x), 0)
-    function(np.arange(2000.0))
-    function([1999.0])
-    assert len(calls) == 2000
-    function([0.0])
-    assert len(calls) == 2001
+    with pytensor.config.change_flags(mode=PYTHON), pm.Model():
+        response = pm.Deterministic("response", simulator(lambda x: calls.append(x) or x)(pm.Normal("x")))
+        pm.Normal("y", response, 1, observed=3.0)
+        options = {"tune": 5, "chains": 1, "progressbar": False, "compute_convergence_checks": False}
+        pm.sample(30, step=pm.Metropolis(), random_seed=0, **options)
+    assert len(calls) == len(set(calls)) > 30
 
 
 def test_compiling_and_asking_for_a_shape_do_not_run_the_solver():

@@ -2,24 +2,37 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
+from scipy.spatial.distance import cdist
 
 from pymc_subset.estimation.budget import OutOfBudget
-from pymc_subset.estimation.form.curvature import paraboloid_probability, principal_curvatures, probed_curvatures
+from pymc_subset.estimation.differences import Differences
+from pymc_subset.estimation.form.curvature import (
+    mean_curvatures,
+    paraboloid_probability,
+    principal_curvatures,
+    probed_curvatures,
+)
 from pymc_subset.estimation.form.sqp import SAME_POINT, Margin, Tangent, nearest_zero
+from pymc_subset.estimation.shared.components import Components, nearest_tangents
 from pymc_subset.estimation.status import Status
 from pymc_subset.kernels.target import Array
 
-# Another design point is reported if it adds this share to pf, and curvature if it changes pf by this factor.
-_SHARE_OF_PF, _STRONG_CURVATURE = 0.01, 1.25
+# Another design point is reported if it adds this share to pf, and curvature if it changes log pf by this much.
+_SHARE_OF_PF, _STRONG_CURVATURE = 0.01, math.log(1.25)
 # Until a design point is known, starts lie this far out, and up to this many more are tried.
 _USUAL_BETA, _RESCUES = 3.0, 6
-_MOST_SADDLES = 3
+_STARTS, _MOST_SADDLES = 8, 3
+# A search starts this far beyond a component's boundary, where no other component hides it.
+_INSIDE = 0.05
+# The noise in the slopes is reported from this error in beta, or in an alpha factor.
+_NOISY = 0.01
 # The share of pf that lies beyond the point at which the region's depth is checked.
 _BEYOND = 0.2
 _THIN = "The limit state changes sign again just beyond the design point, which pf ignores. Use failure_probability."
@@ -27,35 +40,45 @@ _THIN = "The limit state changes sign again just beyond the design point, which 
 
 @dataclass(frozen=True)
 class Approximation:
-    """``points`` are the design points, nearest first. ``direction`` is the unit vector into failure at the first."""
+    """``points`` are the design points, nearest first. ``slope`` is the margin's gradient at the first."""
 
     points: tuple[Tangent, ...] = ()
     beta: float = math.nan
-    direction: Array | None = None
+    slope: Array | None = None
     pf_sorm: float = math.nan
     obstacle: Status | None = None
     warnings: tuple[str, ...] = ()
 
 
 def approximate(
-    margin: Margin, starts: int, second_order: bool, hints: Callable[[], Array] | None = None
+    margin: Margin, starts: int | None, second_order: bool, branches: Components | None = None
 ) -> Approximation:
-    """Failure is ``margin <= 0``. ``hints`` gives rows to start from before any others. No seed enters."""
+    """Failure is ``margin <= 0``. The design points of its ``branches`` are the first starts. No seed enters."""
     origin, rng = np.zeros(margin.dim), np.random.default_rng(0)
     value = margin.at(origin)
     side = -1.0 if value < 0 else 1.0
     search = _Search(margin if side > 0 else _negated(margin), rng)
-    obstacle, pf_sorm, pf_probed, is_thin = None, math.nan, math.nan, False
+    obstacle, pf_sorm, beta_probed, is_thin = None, math.nan, math.nan, False
     try:
         search.start_from(origin, side * value)
-        for count, start in enumerate(search.starts(hints() if hints and starts > 1 else ()), start=1):
-            if count >= starts + (0 if search.points else _RESCUES):
+        normals, left = np.empty((0, margin.dim)), (starts or _STARTS) - 1
+        if branches is not None:
+            normals, depths = _distinct(*nearest_tangents(branches, rng))
+            for start in itertools.islice(search.promising(normals, depths), starts and left):
+                search.start_from(start, search.margin.at(start))
+                left -= starts is not None
+        for count, start in enumerate(search.starts()):
+            if count >= left + (0 if search.points else _RESCUES):
                 break
             search.start_from(start, search.margin.at(start))
         if search.points:
-            probed = np.resize(search.leave_saddles(), margin.dim - 1)
-            beta = side * search.points[0].distance
-            pf_probed = paraboloid_probability(beta, side * probed)
+            sides, distance = search.leave_saddles(normals), search.points[0].distance
+            beta, probed = side * distance, mean_curvatures(distance, sides)
+            # Directions that were not probed are taken to be like those that were picked at random.
+            probed = np.r_[
+                probed, np.resize(probed[min(len(normals), len(probed) - 1) :], margin.dim - 1 - len(probed))
+            ]
+            beta_probed = -side * float(special.ndtri(paraboloid_probability(distance, probed)))
             is_thin = search.ends_soon()
             if second_order:
                 pf_sorm = paraboloid_probability(
@@ -67,12 +90,23 @@ def approximate(
         return Approximation(obstacle=obstacle or Status.NO_DESIGN_POINT)
     nearest = search.points[0]
     beta = side * nearest.distance
-    warnings = (*_of_other_points(search.points, side), *_of_curvature(beta, pf_probed, pf_sorm), *[_THIN] * is_thin)
+    warnings = (
+        *_of_other_points(search.points, side),
+        *_of_curvature(beta, beta_probed, -float(special.ndtri(pf_sorm))),
+        *_of_noise(search.margin.differences),
+        *[_THIN] * is_thin,
+    )
     if obstacle is None and search.nearest_crossing < nearest.distance - SAME_POINT:
         obstacle = Status.NEARER_FAILURE
-    return Approximation(
-        tuple(search.points), beta, -side * nearest.slope / nearest.steepness, pf_sorm, obstacle, warnings
-    )
+    return Approximation(tuple(search.points), beta, side * nearest.slope, pf_sorm, obstacle, warnings)
+
+
+def _distinct(normals: Array, depths: Array) -> tuple[Array, Array]:
+    """The tangent planes that were found, nearest first, and repeated components once."""
+    order = np.argsort(np.abs(depths))[: np.isfinite(depths).sum()]
+    points = normals[order] * depths[order, None]
+    order = order[~np.tril(cdist(points, points) < _INSIDE, -1).any(axis=1)]
+    return normals[order], depths[order]
 
 
 def _negated(margin: Margin) -> Margin:
@@ -102,9 +136,15 @@ class _Search:
         if all(np.linalg.norm(point.position - other.position) >= SAME_POINT for other in self.points):
             self.points = sorted([*self.points, point], key=lambda each: each.distance)
 
-    def starts(self, hints: Array | tuple[()]) -> Iterator[Array]:
+    def promising(self, normals: Array, depths: Array) -> Iterator[Array]:
+        """A start just beyond each of these planes, as long as they could add to the nearest design point so far."""
+        for normal, depth in zip(normals, depths, strict=True):
+            if self.points and _share(abs(depth) - SAME_POINT, self.points[0].distance) < _SHARE_OF_PF:
+                return
+            yield normal * (depth + math.copysign(_INSIDE, depth))
+
+    def starts(self) -> Iterator[Array]:
         """Each in the direction farthest from the design points and the starts so far, a little beyond the nearest."""
-        yield from hints
         tried: list[Array] = []
         while True:
             taken = [*tried, *(-each.slope / each.steepness for each in self.points)]
@@ -120,23 +160,27 @@ class _Search:
         depth = -special.ndtri_exp(special.log_ndtr(-nearest.distance) + math.log(_BEYOND)) - nearest.distance
         return self.margin.at(nearest.position - depth * nearest.slope / nearest.steepness) > 0
 
-    def leave_saddles(self) -> Array:
+    def leave_saddles(self, normals: Array) -> Array:
         """Symmetry can hold a search on a ridge. Returns the rough curvatures at the nearest point that is left."""
         for attempt in range(_MOST_SADDLES + 1):
             nearest = self.points[0]
-            curvatures, probes = probed_curvatures(self.margin, nearest, self._rng)
+            curvatures, probes = probed_curvatures(self.margin, nearest, normals, self._rng)
             if attempt == _MOST_SADDLES or 1 + nearest.distance * curvatures.min(initial=0) > 0:
                 break
             lowest = int(np.argmin(curvatures))
-            self.start_from(probes[lowest], nearest.value + curvatures[lowest] * nearest.steepness / 2)
+            self.start_from(probes[lowest], self.margin.at(probes[lowest]))
             if self.points[0] is nearest:
                 break
         return curvatures
 
 
+def _share(distance: float, nearest: float) -> float:
+    """The probability beyond a plane, over that beyond the nearest."""
+    return math.exp(special.log_ndtr(-distance) - special.log_ndtr(-nearest))
+
+
 def _of_other_points(points: list[Tangent], side: float) -> Iterator[str]:
-    shares = np.exp(special.log_ndtr([-each.distance for each in points]) - special.log_ndtr(-points[0].distance))
-    if (count := np.count_nonzero(shares >= _SHARE_OF_PF)) > 1:
+    if (count := sum(_share(each.distance, points[0].distance) >= _SHARE_OF_PF for each in points)) > 1:
         betas = ", ".join(f"{side * each.distance:.3f}" for each in points[:count])
         yield (
             f"There are several design points, at beta = {betas}, and pf counts only the first. "
@@ -144,14 +188,20 @@ def _of_other_points(points: list[Tangent], side: float) -> Iterator[str]:
         )
 
 
-def _of_curvature(beta: float, pf_probed: float, pf_sorm: float) -> Iterator[str]:
-    def differ(first: float, second: float) -> bool:
-        return max(first, second) > _STRONG_CURVATURE * min(first, second)
+def _of_curvature(beta: float, probed: float, second_order: float) -> Iterator[str]:
+    """Each is a beta. Where failure is likely, the probability of survival shows the difference."""
+    for other in (second_order, probed):
+        if max(abs(np.diff(special.log_ndtr([side * beta, side * other]))[0]) for side in (-1, 1)) > _STRONG_CURVATURE:
+            yield (
+                f"The failure boundary has strong curvature: allowing for it gives about {special.ndtr(-other):.2g} "
+                f"(beta {other:.2f}) in place of pf = {special.ndtr(-beta):.2g}. Check with failure_probability."
+            )
+            return
 
-    pf = float(special.ndtr(-beta))
-    curved = [each for each in (pf_sorm, pf_probed) if not math.isnan(each) and differ(pf, each)]
-    if curved:
+
+def _of_noise(differences: Differences) -> Iterator[str]:
+    if (error := max(differences.error, differences.noise)) > _NOISY:
         yield (
-            f"The failure boundary has strong curvature: allowing for it gives about {curved[0]:.2g} in place of "
-            f"pf = {pf:.2g}. Check with failure_probability."
+            f"The limit state is noisy or has few digits, so beta and the alpha factors may be off by {3 * error:.1g}. "
+            "Have the solver return more digits, leave step out, or use failure_probability."
         )

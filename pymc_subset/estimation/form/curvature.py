@@ -10,6 +10,7 @@ import math
 import numpy as np
 from scipy import integrate, optimize, special
 
+from pymc_subset.estimation.differences import difference_quotients
 from pymc_subset.estimation.form.sqp import Margin, Tangent
 from pymc_subset.kernels.target import Array
 
@@ -17,36 +18,68 @@ from pymc_subset.kernels.target import Array
 _MOST_PROBES = 20
 # A curvature beyond this is a wall, or a point at which the model had no value.
 _SHARPEST = 1e6
+# A component's normal adds a direction if this much of it is new.
+_NEW_DIRECTION = 0.05
+# As 1 + beta * curvature nears zero the boundary follows the sphere, and that one side is all that counts.
+_FLATTEST = 0.1
 
 
-def tangent_directions(point: Tangent, count: int, rng: np.random.Generator) -> Array:
-    """Orthonormal rows in the tangent plane."""
-    return np.linalg.qr(np.column_stack([point.slope, rng.standard_normal((len(point.slope), count))]))[0][:, 1:].T
+def tangent_directions(point: Tangent, count: int, rng: np.random.Generator, first: Array | None = None) -> Array:
+    """Orthonormal rows in the tangent plane. They begin with what the rows of ``first`` add to each other."""
+    basis = [point.slope / point.steepness]
+    for row in () if first is None else first:
+        if len(basis) <= count and (length := np.linalg.norm(new := row - (basis @ row) @ basis)) > _NEW_DIRECTION:
+            basis.append(new / length)
+    others = rng.standard_normal((count + 1 - len(basis), len(point.slope)))
+    return np.linalg.qr(np.vstack([basis, others]).T)[0][:, 1:].T
 
 
-def probed_curvatures(margin: Margin, point: Tangent, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Rough curvatures, from one call a standard deviation away along each of some directions; and those points."""
-    probes = point.position + tangent_directions(point, min(margin.dim - 1, _MOST_PROBES), rng)
-    rise = margin.values(probes) - point.value if len(probes) else np.empty(0)
-    return np.clip(2 * rise / point.steepness, -_SHARPEST, _SHARPEST), probes
+def probed_curvatures(margin: Margin, point: Tangent, normals: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Rough curvatures, from calls a standard deviation to either side of the point, as ``(2, directions)``.
+
+    Also returns where those calls were. The first directions are towards the ``normals`` of a system's components.
+    """
+    directions = tangent_directions(point, min(margin.dim - 1, _MOST_PROBES), rng, normals)
+    inward = -point.slope / point.steepness
+    centre = point.position + 10 * margin.tolerance(point.distance) * inward
+    probes = centre + np.vstack([directions, -directions])
+    if not len(probes):
+        return np.empty((2, 0)), probes
+    values = margin.values(np.vstack([centre, probes]))
+    offset = np.clip((values[1:] - values[0]) / point.steepness, -_SHARPEST, _SHARPEST)
+    # The slope of one component says nothing of another's, in other units. So a safe probe is followed inwards.
+    if (is_safe := (values[1:] > 0) & (offset < 1)).any():
+        is_wall = margin.values(probes[is_safe] + (offset[is_safe, None] + 1) * inward) > 0
+        offset[is_safe] += is_wall * (1 + point.distance)
+    return 2 * offset.reshape(2, -1), probes
+
+
+def mean_curvatures(beta: float, sides: Array) -> Array:
+    """For each direction, the curvature with the mean effect of both sides (Der Kiureghian, Lin and Hwang 1987)."""
+    depth = max(abs(beta), 1.0)
+    bends = 1 + depth * sides
+    is_regular = (bends > _FLATTEST).all(axis=0)
+    effect = np.mean(np.where(is_regular, bends, 1) ** -0.5, axis=0)
+    return np.where(is_regular, (effect**-2 - 1) / depth, sides.min(axis=0, initial=np.inf))
 
 
 def principal_curvatures(margin: Margin, point: Tangent, rng: np.random.Generator) -> Array:
-    """From one batch of differences: of the gradient if there is one, and otherwise of the values."""
-    count, step = margin.dim - 1, math.sqrt(margin.step)
-    if not count:
+    """By differences: of the gradient if there is one, and otherwise of the values."""
+    if not (count := margin.dim - 1):
         return np.empty(0)
-    directions = tangent_directions(point, count, rng)
+    directions, centre, step = (
+        tangent_directions(point, count, rng),
+        point.position[None],
+        margin.differences.second_step,
+    )
     moves = step * directions
     with np.errstate(invalid="ignore"):
         if margin.gradient is not None:
-            ahead, behind = np.split(margin.gradient(point.position + np.vstack([moves, -moves])), 2)
-            hessian = (ahead - behind) @ directions.T / (2 * step)
+            hessian = difference_quotients(margin.gradient, centre, moves)[0] @ directions.T / step
         else:
             first, second = np.triu_indices(count, 1)
-            rise = (
-                margin.values(point.position + np.vstack([moves, -moves, moves[first] + moves[second]])) - point.value
-            )
+            moves = np.vstack([moves, -moves, moves[first] + moves[second]])
+            rise = difference_quotients(margin.values, centre, moves, np.array([point.value]))[0]
             hessian = np.diag(rise[:count] + rise[count : 2 * count])
             hessian[first, second] = 2 * (rise[2 * count :] - rise[first] - rise[second])
             hessian /= step**2

@@ -9,11 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from pymc_subset.estimation.differences import Differences
 from pymc_subset.kernels.target import Array
 
 # A search has converged when its next step is this short, in standard deviations.
@@ -31,12 +33,16 @@ SAME_POINT = 0.25
 
 @dataclass(frozen=True)
 class Margin:
-    """A function of rows of standard normals. Without a ``gradient``, forward differences of this ``step`` serve."""
+    """A function of rows of standard normals. Without a ``gradient`` differences serve, of this ``step`` if given."""
 
     dim: int
     values: Callable[[Array], Array]
     gradient: Callable[[Array], Array] | None
-    step: float
+    step: float | None = None
+
+    @cached_property
+    def differences(self) -> Differences:
+        return Differences(self.values, self.step)
 
     def at(self, position: Array) -> float:
         return float(self.values(position[None])[0])
@@ -44,8 +50,12 @@ class Margin:
     def slope(self, position: Array, value: float) -> Array:
         if self.gradient is not None and np.isfinite(slope := self.gradient(position[None])[0]).all():
             return slope
-        with np.errstate(invalid="ignore"):
-            return (self.values(position + self.step * np.eye(self.dim)) - value) / self.step
+        return self.differences.slopes(position[None], np.array([value]))[0]
+
+    def tolerance(self, distance: float) -> float:
+        """How closely a design point at this distance can be placed, given the noise in the slopes and the values."""
+        noise, error = self.differences.noise, self.differences.error * math.sqrt(self.dim)
+        return min(max(_TOLERANCE, 2 * error * distance, math.sqrt(2 * noise * distance)), SAME_POINT / 2)
 
 
 class Tangent(NamedTuple):
@@ -86,7 +96,7 @@ def nearest_zero(margin: Margin, start: Array, value: float, known: Sequence[Tan
         for point in known:
             if np.linalg.norm(here.position + step - point.position) < SAME_POINT:
                 return point
-        if np.linalg.norm(step) < _TOLERANCE:
+        if np.linalg.norm(step) < margin.tolerance(here.distance):
             # Where the slope leads back towards the origin, this is the far side of a failure region.
             is_near_side = multiplier > -_TOLERANCE
             return Tangent(here.position + step, margin.at(here.position + step), here.slope) if is_near_side else None
@@ -137,8 +147,8 @@ def _corner(margin: Margin, here: Tangent) -> Tangent | None:
             return None
         position = -residual[:-1] / residual[-1]
         value = margin.at(position)
-        if np.linalg.norm(position - here.position) < _TOLERANCE:
-            is_on_boundary = abs(value) < 10 * _TOLERANCE * here.steepness and here.distance > 0
+        if np.linalg.norm(position - here.position) < (tolerance := margin.tolerance(here.distance)):
+            is_on_boundary = abs(value) < 10 * tolerance * here.steepness and here.distance > 0
             return Tangent(position, value, -position * here.steepness / here.distance) if is_on_boundary else None
         here = Tangent(position, value, margin.slope(position, value))
     return None

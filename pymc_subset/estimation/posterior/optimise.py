@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_subset.estimation.differences import Differences
 from pymc_subset.kernels.target import Array
 
 Height = Callable[[Array], Array]
@@ -58,14 +59,12 @@ def _updated(inverse: Array, step: Array, change: Array) -> Array:
 
 
 def by_differences(height: Height, scale: Array) -> Slope:
-    """Central differences, for a function without a gradient."""
-    steps = 1e-6 * np.diag(scale)
+    """For a function without a gradient, whose arguments each have about this scale."""
+    differences = Differences(height)
 
     def slope(points: Array) -> tuple[Array, Array]:
-        shifts = np.vstack([np.zeros(len(scale)), steps, -steps])
-        values = height((points[:, None] + shifts).reshape(-1, len(scale))).reshape(len(points), -1)
-        up, down = np.split(values[:, 1:], 2, axis=1)
-        return values[:, 0], np.nan_to_num((up - down) / (2 * np.diag(steps)), posinf=0, neginf=0)
+        value = height(points)
+        return value, np.nan_to_num(differences.slopes(points, value, np.diag(scale)) / scale, posinf=0, neginf=0)
 
     return slope
 

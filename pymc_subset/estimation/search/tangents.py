@@ -5,14 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_subset.estimation.budget import LearningBudget
+from pymc_subset.estimation.differences import Differences
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.proposals.blend import HalfSpaces
 from pymc_subset.estimation.proposals.subspace import gradient_span
 from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.target import Array
 
-# Long enough to rise above a solver's noise. With more inputs than that, one gradient costs more than it saves.
-_DIFFERENCE, _MAX_DIFFERENCED = 0.02, 2000
+# With more inputs than this, a gradient by differences costs more than it saves.
+_MAX_DIFFERENCED = 2000
 # These bound the cost of the subspace and of the planes' density.
 _MAX_NORMALS, _MAX_PLANES = 240, 2000
 # A survey starts with as many gradients as these calls pay for, within the two limits.
@@ -38,6 +39,7 @@ class TangentPlanes:
         self.learning, self.rng = learning, rng
         self.target, self.threshold = event.target, event.threshold
         self.cost = 1 if self.target.limit_gradient is not None else self.target.dim
+        self._differences = Differences(self.target.limit_state, are_rough=True)
         self.normals = np.empty((0, self.target.dim))
         self.planes = HalfSpaces(self.normals, np.empty(0))
         self._plane_slope = np.empty(0)
@@ -100,12 +102,7 @@ class TangentPlanes:
     def _gradient(self, position: Array, value: Array) -> Array:
         if self.target.limit_gradient is not None:
             return self.target.limit_gradient(position)
-        dim = self.target.dim
-        steps = _DIFFERENCE * np.eye(dim)
-        groups = np.array_split(position, min(len(position), 1 + len(position) * dim**2 // 2_000_000))
-        moved = [self.target.limit_state((group[:, None] + steps).reshape(-1, dim)) for group in groups]
-        with np.errstate(over="ignore"):
-            return (np.concatenate(moved).reshape(-1, dim) - value[:, None]) / _DIFFERENCE
+        return self._differences.slopes(position, value)
 
     def _settle(self, normal: Array, depth: Array, slope: Array, deepest: float) -> None:
         """Follow tangent planes to their design points (Hasofer and Lind), and keep those that are real."""

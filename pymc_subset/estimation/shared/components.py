@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from pymc_subset.estimation.differences import Differences
 from pymc_subset.kernels.target import Array
 
 # An iteration ends with a step shorter than this, or is given up after this many.
@@ -20,8 +22,6 @@ _OTHER_MODE = 0.5
 _FARTHEST = 25.0
 # The first start is this far off the origin, where a symmetric limit state has no gradient.
 _OFF_CENTRE = 0.05
-# The step of a finite difference. It is long enough for a solver whose answers have few digits.
-_STEP = 0.01
 # Wide normals bring a region at distance beta in to this distance, where about one draw in twenty fails.
 _SEEN_AT = 1.6
 # They are no wider than this, since a model may break down far out.
@@ -35,6 +35,8 @@ _SAME = 0.7
 _NEGLIGIBLE = 2.0
 # A component that still shows new regions after this many rounds has too many.
 _ROUNDS = 4
+# A posterior's likeliest point on a plane is sought at these multiples of a normal's, in the informed coordinates.
+_STRETCHES = np.linspace(0, 1.5, 46)
 
 
 @dataclass(frozen=True)
@@ -49,26 +51,54 @@ class Components:
         That of one component's margin at each point; None if there is none.
     log_ratio
         The normalised log-density over the standard normal's.
+    informed
+        The columns whose density is not the standard normal.
+    step
+        That of the differences, if the user has chosen one.
     """
 
     dim: int
+    size: int
     margins: Callable[[Array, bool], Array]
     gradient: Callable[[Array, Array], Array] | None
     log_ratio: Callable[[Array], Array]
+    informed: Array = field(default_factory=lambda: np.empty(0, int))
+    step: float | None = None
+
+    @cached_property
+    def _differences(self) -> Differences:
+        return Differences(lambda rows: self.margins(rows, True), self.step, are_rough=True)
+
+    def likeliest(self, nearest: Array) -> Array:
+        """The likeliest point of each plane, given its nearest. A posterior's tail may be light, heavy or cut off.
+
+        What the informed coordinates give up or gain, the others make up for.
+        """
+        informed = np.zeros(nearest.shape)
+        informed[:, self.informed] = nearest[:, self.informed]
+        others = nearest - informed
+        ratio = np.square(informed).sum(axis=1) / np.square(others).sum(axis=1)
+        if not (rows := np.flatnonzero((ratio > 0) & (ratio < math.inf))).size:
+            return nearest
+        stretch = _STRETCHES[:, None, None]
+        tried = stretch * informed[rows] + (1 + (1 - stretch) * ratio[rows, None]) * others[rows]
+        height = self.log_ratio(tried.reshape(-1, self.dim)).reshape(tried.shape[:2]) - np.square(tried).sum(axis=2) / 2
+        points = nearest.copy()
+        points[rows] = tried[height.argmax(axis=0), np.arange(len(rows))]
+        return points
 
     def linearised(self, position: Array, which: Array) -> tuple[Array, Array]:
-        rows = np.arange(len(position))
-        value = self.margins(position, True)[rows, which]
-        slope, usable = np.full(position.shape, math.nan), np.isfinite(value)
-        if not usable.any():
+        """One component's margin at each point, and its gradient. Components at the same point share their calls."""
+        points, place = np.unique(position, axis=0, return_inverse=True)
+        margins = self.margins(points, True)
+        value, slope = margins[place, which], np.full(position.shape, math.nan)
+        if not (usable := np.isfinite(value)).any():
             return value, slope
-        position, which = position[usable], which[usable]
         if self.gradient is not None:
-            slope[usable] = self.gradient(position, which)
-            return value, slope
-        moved = self.margins((position[:, None] + _STEP * np.eye(self.dim)).reshape(-1, self.dim), True)
-        own = moved[np.arange(len(moved)), np.repeat(which, self.dim)].reshape(-1, self.dim)
-        slope[usable] = (own - value[usable, None]) / _STEP
+            slope[usable] = self.gradient(position[usable], which[usable])
+        else:
+            wanted, place = np.unique(place[usable], return_inverse=True)
+            slope[usable] = self._differences.slopes(points[wanted], margins[wanted])[place, :, which[usable]]
         return value, slope
 
 
@@ -85,18 +115,26 @@ class Tangents:
     unsettled: Array
 
 
-def find_tangents(components: Components, count: int, rng: np.random.Generator) -> Tangents:
-    """Start each of ``count`` components from the origin, and then from failures that its half-spaces leave out."""
+def nearest_tangents(components: Components, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Each component's normal and depth, as `_design_points` gives them, by a search from the origin."""
     start = rng.standard_normal(components.dim)
-    start = np.tile(_OFF_CENTRE * start / np.linalg.norm(start), (count, 1))
-    normal, depth = _design_points(components, start, np.arange(count))
+    start = np.tile(_OFF_CENTRE * start / np.linalg.norm(start), (components.size, 1))
+    value, slope = components.linearised(start, np.arange(components.size))
+    # A component that is repeated has the same tangent there, and is followed once.
+    _, first, copies = np.unique(np.column_stack([value, slope]), axis=0, return_index=True, return_inverse=True)
+    normal, depth = _design_points(components, start[first], first, (value[first], slope[first]))
+    return normal[copies], depth[copies]
+
+
+def find_tangents(components: Components, rng: np.random.Generator) -> Tangents:
+    """Start each component from the origin, and then from failures that its half-spaces leave out."""
+    count, (normal, depth) = components.size, nearest_tangents(components, rng)
     found = np.isfinite(depth)
     normal, depth, owner = normal[found], depth[found], np.flatnonzero(found)
 
     deepest = float(np.clip(depth.max(initial=0) / _SEEN_AT, _SEEN_AT, _WIDEST)) if found.any() else _WIDEST
-    wide = rng.uniform(1, deepest, (_WIDE_DRAWS, 1)).clip(deepest / 2) * rng.standard_normal(
-        (_WIDE_DRAWS, start.shape[1])
-    )
+    wide = rng.uniform(1, deepest, (_WIDE_DRAWS, 1)).clip(deepest / 2)
+    wide = wide * rng.standard_normal((_WIDE_DRAWS, components.dim))
     untried = components.margins(wide, True) <= 0
     active = np.ones(count, bool)
     unsettled = untried.any(axis=0) & ~found
@@ -119,7 +157,9 @@ def find_tangents(components: Components, count: int, rng: np.random.Generator) 
     return Tangents(normal, depth, owner, unsettled | active)
 
 
-def _design_points(components: Components, start: Array, which: Array) -> tuple[Array, Array]:
+def _design_points(
+    components: Components, start: Array, which: Array, at_start: tuple[Array, Array] | None = None
+) -> tuple[Array, Array]:
     """Each one's unit normal towards failure, and its depth: NaN if it was not found, and infinite if too far."""
     position, last = start.copy(), np.zeros(start.shape)
     normal, depth = np.zeros(start.shape), np.full(len(start), math.nan)
@@ -129,12 +169,16 @@ def _design_points(components: Components, start: Array, which: Array) -> tuple[
         if not len(going):
             break
         here = position[going]
-        value, slope = components.linearised(here, which[going])
+        (value, slope), at_start = at_start or components.linearised(here, which[going]), None
         with np.errstate(all="ignore"):
             length = np.linalg.norm(slope, axis=1)
             unit = -slope / length[:, None]
             reach = np.einsum("ij,ij->i", unit, here) + value / length
             radius = np.linalg.norm(here, axis=1)
+            if len(components.informed):
+                point = components.likeliest(unit * reach[:, None])
+                reach = np.copysign(np.linalg.norm(point, axis=1), reach)
+                unit = point / reach[:, None]
             step = unit * reach.clip(-radius - _STRIDE, radius + _STRIDE)[:, None] - here
             is_valid, is_done = np.isfinite(step).all(axis=1), np.linalg.norm(step, axis=1) < _TOLERANCE
             # A step that turns back has overshot, and so has one onto a plateau or out of the model's range.

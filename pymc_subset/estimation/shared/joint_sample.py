@@ -29,8 +29,12 @@ _PILOT_EACH, _LEAST_DRAWS = 40, 1500
 _EVEN_SHARE = 0.1
 # A posterior's tail is often wider than its bulk, so this share of a half-space's draws is stretched along it.
 _STRETCHED = 0.35
-# Each draw is weighed under every half-space, which beyond this many costs more than separate runs do.
-_MOST_HALF_SPACES = 600
+# A half-space serves for those whose design point is within this distance of its own, and no nearer to the origin.
+_SERVES = 0.1
+# Each draw is weighed under every density, so beyond this many, neighbouring half-spaces share one.
+_MOST_DENSITIES = 300
+# Events whose draws would take more numbers than this to weigh are measured in two groups.
+_MOST_NUMBERS = 50_000_000
 # A half-space with less than this share of the probability of each event that it belongs to is left out.
 _NEGLIGIBLE = 1e-4
 # An event gets a run of its own if it would add more draws than this, over the squared c.o.v. It is 20,000 at 5%.
@@ -59,6 +63,9 @@ class Events:
     members: Array
     is_series: Array
 
+    def take(self, rows: Array) -> Events:
+        return Events(self.components, lambda x: self.failed(x)[:, rows], self.members[rows], self.is_series[rows])
+
 
 class JointEstimate(NamedTuple):
     """The probabilities of some of the events. Unless it ``is_whole``, the budget ran out and they are rough."""
@@ -67,20 +74,36 @@ class JointEstimate(NamedTuple):
     is_whole: bool = True
 
 
-def measure_together(
-    events: Events, cov: float, informed: Array, budget: Budget, rng: np.random.Generator
-) -> Stages[JointEstimate]:
-    """Events that do not reach ``cov`` with weights that can be trusted are left out.
-
-    ``informed`` are the columns whose density is not the standard normal.
-    """
+def measure_together(events: Events, cov: float, budget: Budget, rng: np.random.Generator) -> Stages[JointEstimate]:
+    """Events that do not reach ``cov`` with weights that can be trusted are left out."""
     yield Progress(0.0, "finding the design points")
-    tangents = find_tangents(events.components, events.members.shape[1], rng)
-    wanted = ~(events.members & tangents.unsettled).any(axis=1)
-    densities, least = _half_spaces(tangents, events.members[wanted])
-    if not 0 < len(densities) <= _MOST_HALF_SPACES:
+    tangents = find_tangents(events.components, rng)
+    settled = np.flatnonzero(~(events.members & tangents.unsettled).any(axis=1))
+    waiting, probabilities = [settled], dict[int, Probability]()
+    while waiting:
+        group = waiting.pop()
+        try:
+            found = yield from _measure_group(events.take(group), tangents, cov, budget, rng)
+        except _TooMany:
+            waiting += np.array_split(group, 2)
+            continue
+        probabilities |= {int(group[at]): each for at, each in found.probabilities.items()}
+        if not found.is_whole:
+            return JointEstimate(probabilities, is_whole=False)
+    return JointEstimate(probabilities)
+
+
+class _TooMany(Exception):
+    """The events share too little for one sample to fit in memory."""
+
+
+def _measure_group(
+    events: Events, tangents: Tangents, cov: float, budget: Budget, rng: np.random.Generator
+) -> Stages[JointEstimate]:
+    densities, least = _half_spaces(tangents, events.members)
+    if not densities:
         return JointEstimate({})
-    dim = events.components.dim
+    dim, informed, wanted = events.components.dim, events.components.informed, np.ones(len(events.members), bool)
     if len(informed):
         scales = np.ones(dim)
         scales[informed] += 1 / math.sqrt(len(informed))
@@ -102,6 +125,8 @@ def measure_together(
         shares, needed, wanted = _balanced(guide, np.asarray(wanted & guide.failed.any(axis=0)), cov)
         if not wanted.any():
             return JointEstimate({})
+        if not sample.count and needed * len(densities) > _MOST_NUMBERS and len(wanted) > 1:
+            raise _TooMany
         yield Progress(0.3 + 0.7 * min(sample.count / max(needed, 1), 1), "measuring")
         # The shares' fit to these very draws flatters them, and a few draws say little of how many are needed.
         needed = np.clip(needed * _SURPLUS, _LEAST_GROWTH * sample.count, _MOST_GROWTH * guide.count)
@@ -126,7 +151,13 @@ def _half_spaces(tangents: Tangents, members: Array) -> tuple[list[Density], flo
     total = mass.sum(axis=1, keepdims=True)
     kept = np.flatnonzero((mass > _NEGLIGIBLE * total).any(axis=0))
     # Where failure is common, the standard normal serves.
-    planes: list[Density] = [HalfSpaces(tangents.normal[[at]], tangents.depth[[at]].clip(0)) for at in kept]
+    normal, depth = tangents.normal[kept], tangents.depth[kept].clip(0)
+    points, is_needed = normal * depth[:, None], np.zeros(len(kept), bool)
+    for at in np.argsort(depth):
+        is_needed[at] = not (np.linalg.norm(points[is_needed] - points[at], axis=1) < _SERVES).any()
+    needed = np.flatnonzero(is_needed)
+    groups = np.array_split(needed, min(len(needed), _MOST_DENSITIES)) if len(needed) else []
+    planes: list[Density] = [HalfSpaces(normal[rows], depth[rows]) for rows in groups]
     return planes, float(total[total > 0].min(initial=1.0))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.differences import Differences
 from pymc_subset.estimation.estimate import Estimate, RareEvent, Stages, SurrogateReport, complete
 from pymc_subset.estimation.importance.verdict import excess
 from pymc_subset.estimation.levels import Level
@@ -31,7 +32,7 @@ _HEAVY, _UNCOVERED = 0.25, 0.05
 _OWN_DOF, _LARGEST_COV = 4, 10.0
 # A population of this size measures pf by itself. With data its weights may be off by this factor.
 _RECOUNT, _ROUGHNESS_WITH_DATA = 20_000, 5
-_DIFFERENCE, _KNOTS_A_LEVEL = 1e-3, 3
+_KNOTS_A_LEVEL = 3
 
 
 class Substitute:
@@ -134,11 +135,9 @@ class Substitute:
 
         def gradient(position: Array) -> Array:
             standard = self._standard(position)
-            moved = (standard[:, None] + _DIFFERENCE * model.basis.T).reshape(-1, standard.shape[1])
-            rise = model.values(moved).reshape(len(position), -1) - model.values(standard)[:, None]
-            return rise / _DIFFERENCE @ to_basis.T
+            return differences.slopes(standard, model.values(standard), model.basis.T) @ to_basis.T
 
-        to_basis = model.basis
+        to_basis, differences = model.basis, Differences(model.values, are_rough=True)
         if self._whitening is not None:
             to_basis = (
                 self._standard(np.eye(event.target.dim)) - self._standard(np.zeros((1, event.target.dim)))
