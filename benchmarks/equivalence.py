@@ -16,7 +16,7 @@ from statements import RESTATEMENTS
 
 MOST_COST = 10
 """A restatement may take this many times the calls of the plain statement, unless it hides the gradient."""
-_RESTATEMENTS_A_QUESTION = 3
+_RESTATEMENTS_A_QUESTION, _SLOW = 3, 10
 
 
 def cases_of(seed, questions, restatements):
@@ -70,7 +70,9 @@ def print_faults(group, verbose):
         if case.is_silent_miss:
             print(f"- SILENT MISS: {case}", flush=True)
         elif not case.answer.errors or (verbose and case.doubt and case.answer.is_exact_enough):
-            print(f"- {'False alarm' if case.is_right else 'No answer'}: {case}"[:400], flush=True)
+            print(f"- {'False alarm' if case.is_right else 'No right answer'}: {case}"[:400], flush=True)
+        if verbose and case.seconds > _SLOW:
+            print(f"- {case.seconds:.0f} s: {case}"[:400], flush=True)
     for case, ratio in cost_ratios(group):
         if ratio > MOST_COST:
             print(f"- {ratio:.0f} times the calls: {case}"[:400], flush=True)
@@ -83,7 +85,7 @@ if __name__ == "__main__":
     parser.add_argument("--questions", nargs="+", choices=QUESTIONS, default=list(QUESTIONS))
     parser.add_argument("--restatements", nargs="+", choices=RESTATEMENTS, default=list(RESTATEMENTS))
     parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--verbose", action="store_true", help="also list every case that warns")
+    parser.add_argument("--verbose", action="store_true", help="also list the cases that warn or are slow")
     arguments, began, groups = parser.parse_args(), time.monotonic(), []
     work = partial(cases_of, questions=arguments.questions, restatements=arguments.restatements)
     with ProcessPoolExecutor(arguments.jobs) as pool:

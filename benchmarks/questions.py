@@ -33,7 +33,7 @@ class Answer(NamedTuple):
     calls: int = 0
     detail: str = ""
     is_exact_enough: bool = True
-    """False where FORM is within its usual error, but far enough off to be warned of."""
+    """False where FORM has found the design point, but its pf is far enough off to be warned of."""
 
 
 class Case(NamedTuple):
@@ -117,7 +117,13 @@ def by_form(statement, seed):
         f"beta {result.beta:.4f} for {side * beta:.4f}, alpha off by {np.abs(gaps).max(initial=0):.3f}, pf by a factor "
         f"of {ratio:.2f}"
     )
-    return Answer(tuple(MISS * np.concatenate(errors)), (), _calls(result), detail, ratio < _FORM_RIGHT)
+    return Answer(
+        tuple(MISS * np.concatenate(errors)),
+        (),
+        _calls(result),
+        detail,
+        ratio < _FORM_RIGHT or not np.abs(errors[0]).max() < 1,
+    )
 
 
 def by_design(statement, seed):

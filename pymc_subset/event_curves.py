@@ -42,7 +42,7 @@ def failure_curve(events: Any, *, cumulative: bool = False, **options: Any) -> x
     ----------
     events : tensor, str, or a list of them
         Boolean events, such as ``load > capacity`` with an element a year; or limit states, which fail at or under
-        ``threshold``. The labels are its own dims, or those of the variables that it is made of.
+        ``threshold``. Its elements keep the labels of the variables that they come from.
     cumulative : bool
         Give the probability of each event or any before it, along the last axis: failure by each time.
     **options

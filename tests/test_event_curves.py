@@ -94,6 +94,16 @@ def test_a_region_behind_a_step_is_counted():
     assert_right(curve, 0.998 * N.sf(LIMITS[:3]) + 0.002 * N.sf(LIMITS[:3] - 3))
 
 
+@pytest.mark.parametrize("jump", [0, 3])
+def test_a_switch_shares_the_draws_unless_it_hides_a_region(jump):
+    limits = np.linspace(4.5, 3.5, 6)
+    with pm.Model():
+        x, y = pm.Normal("x"), pm.Normal("y")
+        curve = pms.failure_curve(x + pt.switch(y > 3, jump, 0) > limits, **QUIET)
+    assert_right(curve, N.cdf(3) * N.sf(limits) + N.sf(3) * N.sf(limits - jump))
+    assert jump or curve.n_evals < 20_000
+
+
 def test_a_matrix_accumulates_along_its_last_axis_and_plots_a_line_a_row():
     limits = np.array([[3.0, 3.5, 2.5], [4.0, 3.0, 3.0]])
     with pm.Model(coords={"joint": ["weld", "bolt"], "year": [1, 2, 3]}):

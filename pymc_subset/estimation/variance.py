@@ -48,8 +48,9 @@ class Probability:
 
 def with_error(probability: Probability, cov: float, dof: float) -> Probability:
     """The estimate with one more, independent, relative error. The degrees of freedom are Satterthwaite's."""
-    total = math.hypot(probability.cov, cov)
-    return Probability(probability.value, total, total**4 / (probability.cov**4 / probability.dof + cov**4 / dof))
+    own = probability.cov or 1 / probability.dof  # If every draw failed, one safe draw could still have been missed.
+    total = math.hypot(own, cov)
+    return Probability(probability.value, total, total**4 / (own**4 / probability.dof + cov**4 / dof))
 
 
 def family_errors(levels: Sequence[Level]) -> Array:

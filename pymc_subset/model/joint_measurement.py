@@ -26,11 +26,10 @@ _SEARCH_POINTS, _OWN_RUN = 10, 6000
 
 
 def can_share(reliability: ReliabilityModel, events: int) -> bool:
-    """Design points are blind to a region behind a step, which only an event's own run looks for."""
+    """Design points are blind to a discrete variable's other values, which only an event's own run looks for."""
     structure, limit = reliability.structure, reliability.limit
     relevant = structure.with_ancestors(limit.variables) | structure.informed
-    has_steps = step_inputs(without_ties(limit.margins), structure.symbols.values()) or any(map(is_discrete, relevant))
-    return limit.system is not None and events > 2 and not has_steps
+    return limit.system is not None and events > 2 and not any(map(is_discrete, relevant))
 
 
 def measure_jointly(
@@ -59,8 +58,11 @@ def measure_jointly(
     components = components_of(
         evaluator, functions.components, dim, space.restore, pull_back, space.event.target.log_ratio
     )
-    if functions.has_density:
-        components = replace(components, informed=event.target.informed_columns)
+    components = replace(
+        components,
+        informed=event.target.informed_columns if functions.has_density else components.informed,
+        may_jump=bool(step_inputs(without_ties(functions.limit.margins), functions.structure.symbols.values())),
+    )
     events = Events(components, logic.failed, logic.members, logic.is_series)
     found = yield from measure_together(events, space.sample_cov(target_cov), event.budget, rng)
     if isinstance(space, WhitenedSpace):

@@ -53,6 +53,8 @@ class Components:
         The normalised log-density over the standard normal's.
     informed
         The columns whose density is not the standard normal.
+    may_jump
+        Whether the margins may have steps, as at a `switch`.
     step
         That of the differences, if the user has chosen one.
     """
@@ -63,6 +65,7 @@ class Components:
     gradient: Callable[[Array, Array], Array] | None
     log_ratio: Callable[[Array], Array]
     informed: Array = field(default_factory=lambda: np.empty(0, int))
+    may_jump: bool = False
     step: float | None = None
 
     @cached_property
@@ -135,13 +138,19 @@ def find_tangents(components: Components, rng: np.random.Generator) -> Tangents:
     deepest = float(np.clip(depth.max(initial=0) / _SEEN_AT, _SEEN_AT, _WIDEST)) if found.any() else _WIDEST
     wide = rng.uniform(1, deepest, (_WIDE_DRAWS, 1)).clip(deepest / 2)
     wide = wide * rng.standard_normal((_WIDE_DRAWS, components.dim))
-    untried = components.margins(wide, True) <= 0
+    failed = components.margins(wide, True) <= 0
+    untried = failed.copy()
+
+    def depth_inside(failures: Array) -> Array:
+        """How far inside its component's half-spaces each of these failures lies."""
+        inside = np.full(failures.shape, -np.inf)
+        np.maximum.at(inside.T, owner, normal @ wide.T - depth[:, None])
+        return np.where(failures, inside, np.inf)
+
     active = np.ones(count, bool)
     unsettled = untried.any(axis=0) & ~found
     for _ in range(_ROUNDS):
-        inside = np.full(untried.shape, -np.inf)
-        np.maximum.at(inside.T, owner, normal @ wide.T - depth[:, None])
-        inside[~untried] = np.inf
+        inside = depth_inside(untried)
         which = np.flatnonzero(active & (inside.min(axis=0) < -_SLACK))
         active[:] = False
         if not len(which):
@@ -154,6 +163,8 @@ def find_tangents(components: Components, rng: np.random.Generator) -> Tangents:
             if math.isfinite(reach) and not (np.linalg.norm(normal[own] - new, axis=1) * max(reach, 1) < _SAME).any():
                 active[one] = reach < depth[own].min(initial=math.inf) + _NEGLIGIBLE
                 normal, depth, owner = np.vstack([normal, new]), np.r_[depth, reach], np.r_[owner, one]
+    if components.may_jump:  # No gradient leads to a region behind a step, so a failure that is left out shows one.
+        unsettled |= depth_inside(failed).min(axis=0) < -_SLACK
     return Tangents(normal, depth, owner, unsettled | active)
 
 
