@@ -5,6 +5,7 @@ To add a question, write a function from a `Statement` and a seed to an `Answer`
 
 import math
 import time
+import traceback
 import warnings
 import zlib
 from typing import NamedTuple
@@ -20,6 +21,8 @@ MISS = 5.0
 """An answer is wrong beyond this many of its own standard errors."""
 BUDGET = 500
 _Z95 = 1.96
+# Hundreds of elements that each need a run of their own are stopped after this many seconds, and count as a warning.
+_LONGEST_CURVE = 60
 # FORM has no error bar. Its beta and its alpha factors are wrong beyond the first figure. Its pf is wrong beyond a
 # factor of the second, and so right that a warning is a false alarm within the third.
 _FORM_DIGITS, _FORM_WRONG, _FORM_RIGHT = 0.02, 1.5, 1.01
@@ -102,7 +105,8 @@ def derivative(statement, seed):
     found, error = result.derivatives().iloc[0, :2] * statement.value_slope
     exact = np.diff(special.log_ndtr([-_beta(statement, c) for c in (-1e-4, 1e-4)]))[0] / 2e-4
     with np.errstate(all="ignore"):
-        score = (found - exact) / error
+        # An error bar that is as large as the derivative, and not small beside pf's whole sensitivity, excuses nothing.
+        score = (found - exact) / min(error, max(abs(exact) / 2, abs(_beta(statement)) / 10))
     return Answer((score,), (abs(score) <= _Z95,), _calls(result), f"{found:.4g} +- {error:.2g} for {exact:.4g}")
 
 
@@ -141,7 +145,7 @@ def curve(statement, seed):
     if statement.style.joined_by == "solver" and not statement.problem.acts.all():
         return None
     shifts = np.linspace(-1, 0.5, statement.style.curve_size)
-    found = pms.failure_curve(statement.events(shifts), random_seed=seed, progressbar=False)
+    found = pms.failure_curve(statement.events(shifts), max_seconds=_LONGEST_CURVE, random_seed=seed, progressbar=False)
     columns = [found[name].values for name in ("pf", "cov", "low", "high")]
     return _of_probabilities(*columns, [_pf(statement, c) for c in shifts], _calls(found))
 
@@ -169,7 +173,7 @@ def style_of(problem, restatement, question):
 
 
 def ask(problem, restatement, question):
-    """One case, or None if it does not apply. A `ValueError` counts as a refusal, and is listed by the benchmark."""
+    """One case, or None if it does not apply. Only the package's own `ValueError` counts as a refusal."""
     if (style := style_of(problem, restatement, question)) is None:
         return None
     began, seed = time.process_time(), [problem.seed, zlib.crc32(f"{restatement} {question}".encode())]
@@ -181,6 +185,9 @@ def ask(problem, restatement, question):
             answer = QUESTIONS[question](statement, seed)
             doubt = str(caught[0].message) if caught else ""
         except ValueError as error:
+            last = traceback.extract_tb(error.__traceback__)[-1]
+            if "pymc_subset" not in last.filename or not last.line.startswith("raise"):
+                raise
             answer, doubt = Answer(detail="refused"), str(error)
     seconds = time.process_time() - began
     return answer and Case(str(problem), restatement, question, answer, doubt, seconds, style.solver is not None)

@@ -19,10 +19,10 @@ from pymc_subset.estimation.messages import warn_of
 from pymc_subset.kernels.settings import check_number
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.parameters import discrete_children, find_parameter
-from pymc_subset.options import RunOptions
 from pymc_subset.results import SubsetResult
 from pymc_subset.results.result import checked_confidence
 from pymc_subset.run_series import RunSeries
+from pymc_subset.running import LIKELY
 from pymc_subset.simulation import SubsetSimulation
 
 # Rough runs only bracket the value. They have this share of the draws, and this many levels beyond the target's.
@@ -119,7 +119,7 @@ def design(
         found = runs.search()
     finally:
         runs.data.set_value(before)
-    warn_of(runs.warnings, found.converged, found.message)
+    warn_of(found.result.warnings, found.converged, found.message)
     return found
 
 
@@ -153,13 +153,13 @@ class _Axis(NamedTuple):
 
 
 class _Runs:
-    """The runs of a search. A pf near 1 says little of beta, so for a negative target they are of the complement."""
+    """The runs of a search, at places along an `_Axis`."""
 
     def __init__(
         self, simulation: SubsetSimulation, series: RunSeries, parameter: Any, beta: float, axis: _Axis
     ) -> None:
-        self.axis = axis
-        self.simulation, self.series, self.beta, self.side = simulation, series, abs(beta), -1 if beta < 0 else 1
+        self.simulation, self.series, self.beta, self.axis = simulation, series, beta, axis
+        self.is_likely = bool(special.ndtr(-beta) > LIKELY)
         self.data = data = find_parameter(simulation._reliability, parameter)
         if data.get_value().size != 1:
             raise ValueError(
@@ -169,13 +169,13 @@ class _Runs:
         self.learns = series.settle_method(simulation, _ANSWERS)
         self.has_derivative = not (self.learns or discrete_children(simulation._reliability, data))
         self.results: list[tuple[float, SubsetResult]] = []
-        self.warnings: tuple[str, ...] = ()
 
     def search(self) -> DesignResult:
-        name, target, series, quantile = self.data.name, self.side * self.beta, self.series, None
+        name, target, series, quantile = self.data.name, self.beta, self.series, None
         low, high = self.axis
+        error = series.target_cov / hazard(-target if self.is_likely else target)
         try:
-            found = RootSearch(self, (0.0, 1.0), series.target_cov / hazard(self.beta)).run()
+            found = RootSearch(self, (0.0, 1.0), error).run()
         except Stopped as stop:
             precise = [pair for pair in self.results if pair[1].estimator != "subset"] or self.results
             value, result = min(precise, key=lambda pair: np.nan_to_num(abs(pair[1].beta - self.beta), nan=math.inf))
@@ -183,26 +183,22 @@ class _Runs:
         else:
             value, result = self.results[-1]
             if isinstance(found, OutOfReach):
-                there = f"beta is {self.side * result.beta:.3f}" if result.pf > 0 else "beta is too far off to measure"
+                there = f"beta is {result.beta:.3f}" if 0 < result.pf < 1 else "beta is too far off to measure"
                 message = (
                     f"No value of {name!r} from {low:g} to {high:g} was found to give beta = {target:.4g}: those tried "
-                    f"are all {'safer' if self.side * found.trial.gap > 0 else 'less safe'} than that. At the nearer "
+                    f"are all {'safer' if found.trial.gap > 0 else 'less safe'} than that. At the nearer "
                     f"bound, {value:g}, {there}. Widen the bounds."
                 )
             else:
                 quantile = partial(self.axis.quantile, found)
                 message = f"{name} = {value:.6g} gives beta = {target:.4g}, after {len(self.results)} runs."
-        self.warnings = result.warnings
-        if self.side < 0:
-            result = self._run_at(value, series.next_options(), is_complement=False)
-            self.warnings = tuple(dict.fromkeys((*self.warnings, *result.warnings)))
         return DesignResult(value, result, quantile is not None, message, series.n_evals, series.n_grad_evals, quantile)
 
     def rough(self, place: float) -> Trial:
         if self.learns:
             return self._trial(place, self._run(place, _ROUGH_SHARE, {"target_cov": _ROUGH_COV}), is_precise=False)
         setup = self.simulation._options
-        levels = math.ceil(special.log_ndtr(-self.beta) / math.log(setup.p0)) + _SPARE_LEVELS
+        levels = math.ceil(special.log_ndtr(-abs(self.beta)) / math.log(setup.p0)) + _SPARE_LEVELS
         draws = min(max(int(_ROUGH_DRAWS * setup.draws), math.ceil(_LEAST_CHAINS / setup.p0)), setup.draws)
         changes = {"target_cov": None, "wrt": None}
         result = self._run(place, _ROUGH_SHARE, changes, draws=draws, max_levels=min(levels, setup.max_levels))
@@ -213,8 +209,7 @@ class _Runs:
         return self._precise(place, error * self.series.target_cov, wrt, _PRECISE_SHARE)
 
     def final(self, place: float) -> Trial:
-        wrt, share = (self.series.options.wrt, 1.0) if self.side > 0 else (None, _PRECISE_SHARE)
-        return self._precise(place, self.series.target_cov, wrt, share)
+        return self._precise(place, self.series.target_cov, self.series.options.wrt, 1.0)
 
     def _precise(self, place: float, cov: float, wrt: Any, share: float) -> Trial:
         method = "surrogate" if self.learns else "sampling"
@@ -226,20 +221,17 @@ class _Runs:
     def _run(self, place: float, share: float, changes: dict[str, Any], **setup: Any) -> SubsetResult:
         if self.results and (limit := self.series.exhausted):
             raise Stopped(f"{limit} was reached. Raise it.")
-        result = self._run_at(
-            value := self.axis.value(place), self.series.next_options(share, **changes), self.side < 0, **setup
-        )
-        self.results.append((value, result))
-        return result
-
-    def _run_at(self, value: float, options: RunOptions, is_complement: bool, **setup: Any) -> SubsetResult:
+        value = self.axis.value(place)
         self.data.set_value(np.full_like(self.data.get_value(), value))
         try:
-            return self.series.run(self.simulation, options, is_complement, **setup)
+            options = self.series.next_options(share, **changes)
+            result = self.series.run(self.simulation, options, needs_beta=self.is_likely, **setup)
         except (Exception, KeyboardInterrupt) as error:
-            tried = "".join(f"\n  {at:.6g}: beta {self.side * each.beta:.3f}" for at, each in self.results)
+            tried = "".join(f"\n  {at:.6g}: beta {each.beta:.3f}" for at, each in self.results)
             error.add_note(f"design had set {self.data.name!r} to {value:.6g}." + f" Before that:{tried}" * bool(tried))
             raise
+        self.results.append((value, result))
+        return result
 
     def _trial(self, place: float, result: SubsetResult, is_precise: bool) -> Trial:
         if 0 < result.pf < 1:
@@ -248,6 +240,10 @@ class _Runs:
                 place, result.beta - self.beta, error, is_precise, *self._slope(result) * self.axis.stretch(place)
             )
         if result.pf == 1:
+            if result.interval()[0] < special.ndtr(-self.beta):
+                raise Stopped(
+                    f"The run at {self.axis.value(place):.6g} saw no survival, in too few calls to tell more."
+                )
             return Trial(place, -math.inf, math.inf, is_precise)
         if (gap := float(-special.ndtri(_passed(result, is_precise))) - self.beta) > 0:
             return Trial(place, gap, math.inf, is_precise)

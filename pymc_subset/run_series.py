@@ -57,19 +57,16 @@ class RunSeries:
         calls, seconds = self._left()
         return replace(
             self.options,
-            max_evals=None if math.isinf(calls) else max(int(share * calls), min(_LEAST_CALLS, int(calls)), 2),
+            max_evals=None if math.isinf(calls) else max(int(share * calls), min(_LEAST_CALLS, int(calls))),
             max_seconds=None if math.isinf(seconds) else max(seconds, math.ulp(0)),
             **changes,
         )
 
     def run(
-        self, simulation: SubsetSimulation, options: RunOptions, is_complement: bool = False, **changes: Any
+        self, simulation: SubsetSimulation, options: RunOptions, needs_beta: bool = False, **setup: Any
     ) -> SubsetResult:
-        """A run that warns of nothing, with ``changes`` to the settings; for survival if it ``is_complement``."""
-        reliability, setup = simulation._reliability, replace(simulation._options, **changes)
-        if is_complement:
-            reliability, setup = reliability.complement, setup.complement
-        result = Run(reliability, setup, options).result()
+        """A `Run` that warns of nothing, with some of the simulation's settings changed."""
+        result = Run(simulation._reliability, replace(simulation._options, **setup), options, needs_beta).result()
         self.count(result.n_evals, result.n_grad_evals)
         return result
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -32,14 +33,19 @@ from pymc_subset.simulators import Session, journal_seed
 
 # A run holds its levels, and a few arrays of that size while it works. Few rare events need fewer levels.
 _LEVELS_TO_FIT = 8
-# Beyond this probability of failure, too few draws are safe to show where its boundary lies.
-_LIKELY = 0.8
+LIKELY = 0.9
+"""Beyond this probability of failure, too few draws are safe to show where its boundary lies."""
 
 
 class Run:
-    """Takes the model's data as they are now. Call `result` once."""
+    """Takes the model's data as they are now. Call `result` once.
 
-    def __init__(self, reliability: ReliabilityModel, setup: SimulationOptions, options: RunOptions) -> None:
+    If it ``needs_beta``, a pf near 1 is measured by its complement, since a relative error in pf says little there.
+    """
+
+    def __init__(
+        self, reliability: ReliabilityModel, setup: SimulationOptions, options: RunOptions, needs_beta: bool = False
+    ) -> None:
         if options.down_to is not None and (setup.threshold != 0 or reliability.limit.component_names):
             raise ValueError("down_to finds the threshold, so it takes a numeric limit state and no threshold.")
         self.reliability, self.setup, self.options = reliability, setup, options
@@ -53,7 +59,7 @@ class Run:
         self.session = Session(counted, raise_errors=setup.on_invalid == "raise")
         self.rng = generator(journal_seed(reliability.solvers) if options.random_seed is None else options.random_seed)
         self.prepared: PreparedRun | None = None
-        self._is_complement = False
+        self._needs_survival = (needs_beta or bool(self.parameters)) and options.down_to is None
         self._best: Callable[[], Estimate] = partial(Estimate.unknown, float(setup.threshold))
 
     def result(self) -> SubsetResult:
@@ -75,37 +81,43 @@ class Run:
     def _answer(self, bar: ProgressBar) -> Estimate:
         with sparing_calls(self.budget, self.parameters):
             estimate = self._estimate(bar)
-        if not self.parameters or self.prepared is None:
+        if self.prepared is None:
             return estimate
         self._best = partial(replace, estimate)
-        is_likely = estimate.probability.value > _LIKELY and not estimate.probability.misses
-        if is_likely and self.options.down_to is None and not self._is_complement:
-            return self._by_complement(estimate, bar)
-        bar.show("differentiating", 1.0)
-        estimate, self.derivatives = differentiate(self.prepared.evaluator, estimate, self.parameters, self.rng)
+        if self._needs_survival and estimate.probability.value > LIKELY and not estimate.probability.misses:
+            return self._with_survival(estimate, bar)
+        if self.parameters:
+            bar.show("differentiating", 1.0)
+            estimate, self.derivatives = differentiate(self.prepared.evaluator, estimate, self.parameters, self.rng)
         return estimate
 
-    def _by_complement(self, estimate: Estimate, bar: ProgressBar) -> Estimate:
-        """Differentiate the probability of survival. Where that is the rare event, only its run nears the boundary."""
-        run = Run(self.reliability.complement, self.setup.complement, self.options)
-        run.budget, run.session, run.rng, run._is_complement = self.budget, self.session, self.rng, True
+    def _with_survival(self, estimate: Estimate, bar: ProgressBar) -> Estimate:
+        """Take pf and its derivatives from a run for the complement, which shares this one's budget and session."""
+        run = copy.copy(self)
+        run.reliability, run.setup, run._needs_survival = self.reliability.complement, self.setup.complement, False
+        run.data, run.prepared = run.reliability.snapshot(), None
         try:
             survival = run._answer(bar)
         except OutOfBudget:
             survival = Estimate.unknown(0.0).stopped_by(Status.MAX_EVALS)
-        if not (survival.converged and run.derivatives and survival.probability.value < 1):
-            unknown = {each.name: np.full(self.data[each].shape, math.nan) for each in self.parameters}
-            self.derivatives = {name: (nan, nan) for name, nan in unknown.items()}
-            text = (
-                "The derivatives are NaN. Failure is nearly certain, so they need a run for the event of no failure, "
-                f"and that fell short. {message(survival, self.budget)}"
-            )
-            return replace(estimate, warnings=(*estimate.warnings, text))
-        odds, cov = survival.probability.value / (1 - survival.probability.value), survival.probability.cov
-        for name, (value, error) in run.derivatives.items():
-            self.derivatives[name] = -odds * value, odds * np.hypot(error, (1 + odds) * cov * value)
-        warnings = (*estimate.warnings, *survival.warnings)
-        return replace(estimate, probability=survival.probability.complement, warnings=warnings)
+        found = survival.probability
+        if survival.converged and found.value < 1:
+            odds = found.value / (1 - found.value)
+            self.derivatives = {
+                name: (-odds * value, odds * np.hypot(error, (1 + odds) * found.cov * value))
+                for name, (value, error) in run.derivatives.items()
+            }
+            return replace(estimate, probability=found.complement, warnings=(*estimate.warnings, *survival.warnings))
+        if found.misses and estimate.probability.value >= 1:
+            # The levels did as much as this many draws that all failed.
+            draws = max(found.misses / found.value, estimate.probability.dof)
+            estimate = replace(estimate, probability=replace(estimate.probability, dof=draws))
+        self.derivatives = {each.name: (self.data[each] * math.nan,) * 2 for each in self.parameters}
+        text = (
+            "Failure is nearly certain, so beta and its derivatives need a run for the event of no failure. That run "
+            f"fell short, and any derivatives are NaN. {message(survival, self.budget)}"
+        )
+        return replace(estimate, warnings=(*estimate.warnings, text))
 
     def _best_so_far(self) -> Estimate:
         """A surrogate has yet to be measured, which makes no call but may evaluate the density."""

@@ -108,7 +108,7 @@ class SubsetSimulation:
         wrt : sequence of str, optional
             Names of ``pm.Data`` to differentiate pf by, for ``result.derivatives()``. That adds at most 20% to the
             calls if the limit state has a gradient, and takes a sixth of ``max_evals``.
-            If pf is over 0.8, it takes a second run.
+            If pf is over 0.9, it takes a second run.
         method : {"auto", "sampling", "surrogate"}
             "surrogate" learns the limit state from about a hundred calls, samples on that, and corrects the answer
             with fresh calls, to ``target_cov`` or else 5%. "auto" takes it, where it applies, if ``target_cov`` is set

@@ -15,6 +15,10 @@ MEAN_LIMIT, RUN_LIMIT = 4, 5
 _WIDEST_RUN_LIMIT = 8
 
 
+class RunFarOff(AssertionError):
+    """The mean is right, but a single value is beyond its own error bar."""
+
+
 def runs(simulation, count, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
@@ -38,7 +42,8 @@ def assert_close(values, errors, exact, slack=0.0):
     """Each value is within five of its own standard errors of ``exact``, and so is their mean within four."""
     assert_mean(values, errors, exact, slack)
     is_near = np.abs(np.subtract(values, exact)) <= RUN_LIMIT * np.asarray(errors) + slack
-    assert is_near.all(), f"a run is far off: {np.asarray(values)[~is_near]}"
+    if not is_near.all():
+        raise RunFarOff(np.asarray(values)[~is_near])
 
 
 def assert_right(found, exact):

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from exactness import assert_close, assert_right
+from exactness import assert_close, assert_right, runs
 from scipy import optimize, stats
 
 import pymc_subset as pms
@@ -99,12 +99,23 @@ def test_a_solvers_derivative_does_not_depend_on_the_datum(datum, digits):
     assert_derivative(result, pf, 0, 1e-9)
 
 
-@pytest.mark.parametrize("limit", [-3.0, -1.2, -6.0])
+@pytest.mark.parametrize("limit", [-3.0, -1.5, -6.0])
 def test_the_derivative_where_failure_is_nearly_certain(limit):
     with pm.Model():
         result = pms.failure_probability(pm.Data("c", limit) - pm.Normal("x"), wrt="c", **QUIET)
     assert_derivative(result, N.sf, limit, 1e-2)
     assert result.derivatives()["d_beta"].item() == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_solvers_derivative_by_the_parameter_of_a_minor_mode(sign):
+    solver = pms.simulator(lambda c, x: (sign * c - x).min(axis=1), vectorized=True)
+    with pm.Model():
+        simulation = pms.SubsetSimulation(solver(pm.Data("c", sign * np.array([3, 4.0])), pm.Normal("x", shape=2)))
+    found = [each.derivatives().iloc[1, :2] for each in runs(simulation, 4, target_cov=0.05, wrt="c")]
+    value, error = np.transpose(found)
+    assert_close(value, error, -sign * N.pdf(4) * N.cdf(3) / (1 - N.cdf(3) * N.cdf(4)))
+    assert (error < 0.2).all()
 
 
 def assert_designs(event, name, exact, count, **options):
@@ -135,6 +146,14 @@ def test_a_design_for_a_negative_beta():
     assert np.ptp(found.interval()) < 0.06 and found.result.pf > 0.99
 
 
+@pytest.mark.parametrize(("max_evals", "method"), [(150, "auto"), (300, "sampling")])
+def test_a_design_for_a_negative_beta_keeps_its_budget(max_evals, method):
+    with pm.Model(), pytest.warns(UserWarning):
+        options = {"bounds": (-4, 1), "beta": -2, "max_evals": max_evals, "method": method}
+        found = pms.design(pm.Data("c", 0.0) - pm.Normal("x"), "c", **options, **QUIET)
+    assert not found.converged and calls(found) <= max_evals
+
+
 WEAKEST = {
     "min": lambda r, s: r.min() - s,
     "any": lambda r, s: (r < s).any(),
@@ -152,6 +171,15 @@ def test_form_sees_the_member_that_is_strongest_at_the_median(way):
         r = pm.LogNormal("R", np.log([14, 9, 20, 14, 14, 14]), [0.05, 0.05, 0.35, 0.05, 0.05, 0.05])
         result = pms.form(WEAKEST[way](r, pm.LogNormal("S", np.log(5), 0.1)))
     assert result.beta == pytest.approx(np.log(4) / np.hypot(0.35, 0.1), abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The failure boundary has strong curvature", "ignore:There are several design")
+def test_form_follows_few_of_a_solvers_many_responses():
+    shapes = np.sin(np.outer(np.linspace(0.01, 0.5, 200), np.pi * np.arange(1, 6))) / np.arange(1, 6) ** 2
+    with pm.Model():
+        responses = pms.simulator(lambda x: shapes @ x + 2, shape=200)(pm.Normal("x", shape=5))
+        result = pms.form(6 - abs(responses).max(), max_evals=500)
+    assert result.beta == pytest.approx(4 / np.linalg.norm(shapes, axis=1).max(), abs=5e-3)
 
 
 @pytest.mark.parametrize("side", [-1, 1])

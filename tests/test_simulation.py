@@ -241,9 +241,10 @@ def test_a_heavy_tail_in_model_space_gives_a_warning_or_is_measured():
     with pm.Model():
         simulation = pms.SubsetSimulation(1e5 - pm.Cauchy("x", 0, 1), space="model")
     assert any("whatever the interval says" in each for each in runs(simulation, 1)[0].warnings)
-    for result in runs(simulation, 3, target_cov=0.1, max_evals=30_000):
-        if result.converged or not any("whatever the interval says" in each for each in result.warnings):
-            assert_right([result], stats.cauchy.sf(1e5))
+    results = runs(simulation, 3, target_cov=0.1, max_evals=30_000)
+    assert_right([result for result in results if result.converged], stats.cauchy.sf(1e5))
+    for result in results:
+        assert result.converged or any("whatever the interval says" in each for each in result.warnings)
 
 
 def test_a_draw_that_rounds_onto_its_bound_is_kept():

@@ -99,12 +99,11 @@ class RootSearch:
         curves = Curves(trials, self._bounds, rises=high.gap > low.gap)
         if ends is None and all(each.is_clear for each in trials):
             return curves, min(low, high, key=lambda each: (math.isinf(each.error), abs(each.gap))).value
-        value, (low, high) = (
-            self._clipped(curves.quantile(0.5)),
-            bracket([x for x in trials if x.is_precise]) or (low, low),
-        )
-        # A curve that is no good must not lead out of the bracket of the precise runs.
-        return curves, value if low is high or low.value < value < high.value else (low.value + high.value) / 2
+        value, ends = self._clipped(curves.quantile(0.5)), bracket([each for each in trials if each.is_precise])
+        # Curves that fit badly must not lead out of the bracket of the precise runs.
+        if ends is not None and not ends[0].value < value < ends[1].value:
+            return curves, (ends[0].value + ends[1].value) / 2
+        return curves, value
 
     def _clipped(self, value: float) -> float:
         return min(max(value, self._bounds[0]), self._bounds[1])

@@ -127,6 +127,6 @@ def _middles(edges: Array) -> Array:
 
 
 def _refined(edges: Array, weight: Array) -> Array:
-    """As many cells over the same range, finer where the weight is. Its root keeps some cells in the tails."""
+    """As many cells over the same range, finer where the weight is. The cube root spares cells for the tails."""
     shares = np.r_[0, np.cumsum(np.cbrt(weight) + 1e-9)]
     return np.interp(np.linspace(0, shares[-1], len(edges)), shares, edges)

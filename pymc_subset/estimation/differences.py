@@ -6,7 +6,6 @@ read from the value of the argument, whose zero may lie anywhere, so both are fo
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -132,41 +131,48 @@ class ParameterScale(NamedTuple):
         About the change that has the wanted effect; or the largest that the function is valid for.
     step, error
         The longest step over which the function is straight, and the relative error of a slope over it.
+    idle
+        The longest step that had no effect at all. If no step had one, ``reach`` and ``step`` are zero.
     """
 
     reach: float
     step: float
     error: float
+    idle: float
 
 
-def parameter_scale(change: Callable[[float], Array], value: float, wanted: float) -> ParameterScale | None:
-    """Take ever longer steps from a parameter's ``value``, until they have an effect of ``wanted``. None if none has.
+def parameter_scale(change: Callable[[float], Array], value: float, wanted: float) -> ParameterScale:
+    """Take ever longer steps from a parameter's ``value``, until they have an effect of ``wanted``.
 
     ``change(step)`` is the effect at some points, in units of each one's own scale, and NaN where it is invalid. The
     steps start at the last digits, so that they leave the valid range only if it is narrower than the function's scale.
     """
-    step = max(abs(value), 1e-3 * (value == 0)) * 1e-12
-    tried: list[tuple[float, Array, float]] = []
-    while tried or step <= max(10 * abs(value), _FARTHEST):
+    step, idle, size = max(abs(value), 1e-3 * (value == 0)) * 1e-12, 0.0, 0.0
+    steps: list[float] = []
+    errors: list[float] = []
+    slopes = np.empty(0)
+    while step < (steps[0] / np.finfo(float).eps if steps else max(10 * abs(value), _FARTHEST)):
         step = (value + step) - value
         if np.isnan(effect := change(step)).any():
             break
         size = float(np.median(np.abs(effect[effect != 0]))) if effect.any() else 0.0
-        if size or tried:
-            tried.append((step, np.where(np.isinf(effect), 0, effect) / step, size))
-        errors = [_disagreement(shorter[1], longer[1]) for shorter, longer in itertools.pairwise(tried)]
+        if size or steps:
+            shorter, slopes = slopes, np.where(np.isinf(effect), 0, effect) / step
+            errors += [_disagreement(shorter, slopes)] if steps else []
+            steps.append(step)
+        else:
+            idle = step
         # Where the effect is still ragged, longer steps may rise above the noise.
-        is_enough = size >= wanted * (1 if errors and errors[-1] < _STRAIGHT else _GROWTH**2)
-        if is_enough or step > 1 / np.finfo(float).eps * (tried[0][0] if tried else math.inf):
+        if size >= wanted * (1 if errors and errors[-1] < _STRAIGHT else _GROWTH**2):
             break
         step *= _GROWTH**3 if size < wanted / _GROWTH**5 else _GROWTH
-    if not tried:
-        return None
-    errors = [_disagreement(shorter[1], longer[1]) for shorter, longer in itertools.pairwise(tried)] or [1.0]
+    if not steps:
+        return ParameterScale(0.0, 0.0, 1.0, idle)
     # The last straight stretch counts: on a shorter one a solver may have rounded away its part of the effect.
+    errors = errors or [1.0]
     best = max(range(len(errors)), key=lambda at: (-max(errors[at], _STRAIGHT), at))
-    longest, _, size = tried[-1]
-    return ParameterScale(longest * (wanted / size if wanted < size < math.inf else 1), tried[best][0], errors[best])
+    reach = steps[-1] * (wanted / size if wanted < size < math.inf else 1)
+    return ParameterScale(reach, steps[best], errors[best], idle)
 
 
 def _disagreement(first: Array, second: Array) -> float:

@@ -48,7 +48,8 @@ class Probability:
 
 def with_error(probability: Probability, cov: float, dof: float) -> Probability:
     """The estimate with one more, independent, relative error. The degrees of freedom are Satterthwaite's."""
-    own = probability.cov or 1 / probability.dof  # If every draw failed, one safe draw could still have been missed.
+    # If every draw failed, the degrees of freedom count the draws, and the error is that of one safe draw more.
+    own = probability.cov or 1 / probability.dof
     total = math.hypot(own, cov)
     return Probability(probability.value, total, total**4 / (own**4 / probability.dof + cov**4 / dof))
 

@@ -14,7 +14,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pymc_subset.analysis import derivatives
 from pymc_subset.analysis.jumps import has_jump
 from pymc_subset.estimation.budget import Budget, OutOfBudget
-from pymc_subset.estimation.differences import Differences, ParameterScale, difference_quotients, parameter_scale
+from pymc_subset.estimation.differences import Differences, ParameterScale, parameter_scale
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.subset import fits_in_memory
 from pymc_subset.estimation.weighted_points import resample
@@ -35,6 +35,8 @@ _DIRECTIONS = 2
 # A parameter's scale is found at this many draws. It is the change that moves a failure's limit state by as much as
 # its depth under the threshold, or the log-density by 1, and so roughly doubles pf. Differences span a share of that.
 _SCALE_DRAWS, _SHARE_OF_SCALE = 8, 0.1
+# Finding it takes about this many calls. With slopes that disagree by over this share, it has not been found.
+_SCALE_CALLS, _RAGGED = 100, 0.1
 # About this many arrays with a number for each draw and element are held at once.
 _COPIES = 5
 # The most draws at which the density is differentiated overall.
@@ -55,6 +57,8 @@ _REFUSALS: dict[type, tuple[str, str]] = {
 }
 _OfData = Callable[[Data, Array], Array]
 """The limit state or the log-density, at some data and positions."""
+_Change = Callable[[float, Array], Array]
+"""The change of such a function over a step in a parameter, at the positions with these indices."""
 
 
 @contextlib.contextmanager
@@ -124,6 +128,7 @@ class _Differentiation:
                 if self._jumps(self._log_density, each, tried, np.ones(len(tried)), _LEAST_JUMP, math.inf):
                     terms[:, self.columns[each]] = self._refuse(each, "moves an edge or a step of the density")
         value, own = derivatives.mean_given_failure(sample, terms)
+        own += self._one_more_draw(sample.weight[:, None] * terms)
         value, error = value - overall, np.sqrt(own + variance + (self._step_errors * (value - overall)) ** 2)
         found = {}
         for each, columns in self.columns.items():
@@ -132,6 +137,14 @@ class _Differentiation:
             shape = self.data[each].shape
             found[each.name] = value[columns].reshape(shape), error[columns].reshape(shape)
         return found
+
+    def _one_more_draw(self, parts: Array) -> Array:
+        """The variance that it would add. A minor mode has few draws or none, and their scatter is then too low."""
+        squares = np.square(parts)
+        typical = np.square(squares).sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
+        for columns in self.columns.values():
+            typical[columns] = np.where(typical[columns] == 0, typical[columns].max(), typical[columns])
+        return np.asarray(typical)
 
     def _refuse(
         self, parameter: SharedVariable, reason: str, cure: str = "Compare runs at two of its values."
@@ -158,9 +171,8 @@ class _Differentiation:
         stepping = [each for each in suspects if self._jumps(self._limit_state, each, *failures, least, allowed)]
 
         if function is None:
-            steps = self._steps(self._limit_state, moving, *failures)
             most = max((self._ends - self.budget.spent()) // (size + _DIRECTIONS), _LEAST_DRAWS)
-            most = min(most, self.budget.left() // (size + _DIRECTIONS) - _USELESS_DRAWS // 2)
+            most = min(most, (self.budget.left() - size * _SCALE_CALLS) // (size + _DIRECTIONS))
         else:
             # The gradient's graph may round a solver's inputs otherwise, and so call it again.
             most = (self._ends - self.budget.spent()) // (2 if functions.limit_solvers else 1)
@@ -169,7 +181,7 @@ class _Differentiation:
         rows, chance = derivatives.pick_near_boundary(sample, most, self.rng)
         position, value = sample.position[rows], sample.value[rows]
         if function is None:
-            slope = self._differences(self._limit_state, moving, steps, position, value)
+            slope = self._differences(self._limit_state, moving, position, value, np.abs(depth[rows]))
             slope[np.isinf(slope)] = 0.0
             steepness = self._rough_steepness(position, value)
         else:
@@ -183,7 +195,10 @@ class _Differentiation:
             if each in stepping:
                 terms[:, own] = self._refuse(each, "moves a step of the limit state")
             elif not terms[:, own].any():
-                terms[:, own] = self._refuse(each, "has no effect at any draw near the boundary of failure")
+                self.warnings.append(
+                    f"The derivative by {each.name!r} is given as 0, as it has no effect at any draw near the boundary "
+                    "of failure. It may still act on a minor failure mode: to see that, ask about that mode alone."
+                )
         return terms
 
     def _rough_steepness(self, position: Array, value: Array) -> Array:
@@ -201,35 +216,31 @@ class _Differentiation:
         if (function := self.functions.density_derivatives(weighing)) is not None:
             self.evaluator.count_density(position)
             return _side_by_side(function.bind(self.data)(*self.functions.space.split(position)))
-        steps = self._steps(self._log_density, weighing, position, np.ones(len(position)))
-        return self._differences(self._log_density, weighing, steps, position, self._log_density(self.data, position))
+        value = self._log_density(self.data, position)
+        return self._differences(self._log_density, weighing, position, value, np.ones(len(position)))
 
-    def _steps(self, function: _OfData, parameters: Sequence[SharedVariable], position: Array, unit: Array) -> Array:
-        """A step for each element, or zero if none has an effect. ``unit`` is the function's scale at each position."""
-        steps = []
+    def _differences(
+        self, function: _OfData, parameters: Sequence[SharedVariable], position: Array, value: Array, unit: Array
+    ) -> Array:
+        """The function's slope by each element of the parameters, as columns. ``unit`` is its scale at each row."""
+        slopes = np.zeros((len(value), self.size))
         for each in parameters:
             for column, direction in zip(self.columns[each], np.eye(self.data[each].size), strict=True):
-                scale = self._scale(function, each, direction, position, unit, _SHARE_OF_SCALE)
-                steps.append(scale.step if scale else 0.0)
-                self._step_errors[column] = max(self._step_errors[column], scale.error if scale else 0.0)
-        return np.array(steps)
+                change = self._change(function, each, direction, position, value)
+                scale = _scale(change, float(self.data[each].ravel() @ direction), unit, _SHARE_OF_SCALE)
+                if scale.step:
+                    slopes[:, column] = change(scale.step, np.arange(len(value))) / scale.step
+                    self._step_errors[column] = max(self._step_errors[column], scale.error)
+        return slopes[:, self._columns(parameters)]
 
-    def _scale(
-        self, function: _OfData, parameter: SharedVariable, direction: Array, position: Array, unit: Array, share: float
-    ) -> ParameterScale | None:
-        """That of a parameter along a direction. It is sought at a few positions, and failing that at all."""
-        size = float(np.abs(self.data[parameter].ravel() * direction).max())
-        for count in (_SCALE_DRAWS, _DENSITY_JUMP_DRAWS):
-            rows, units = _spread(position, count), _spread(unit, count)
-            start = function(self.data, rows)
+    def _change(
+        self, function: _OfData, parameter: SharedVariable, direction: Array, position: Array, value: Array
+    ) -> _Change:
+        def change(step: float, rows: Array) -> Array:
+            moved = self._moved(function, parameter, step * direction, position[rows])
+            return np.where((moved == value[rows]) | np.isinf(value[rows]), 0, moved - value[rows])
 
-            def change(step: float, rows: Array = rows, start: Array = start, units: Array = units) -> Array:
-                moved = self._moved(function, parameter, step * direction, rows)
-                return np.where((moved == start) | np.isinf(start), 0, (moved - start) / units)
-
-            if (scale := parameter_scale(change, size, share)) or len(rows) == len(position):
-                break
-        return scale
+        return change
 
     def _moved(self, function: _OfData, parameter: SharedVariable, move: Array, position: Array) -> Array:
         """The function after a move of the parameter's elements. NaN if that leaves the range that a solver takes."""
@@ -240,21 +251,6 @@ class _Differentiation:
         except SolverError:
             return np.full(len(position), math.nan)
 
-    def _differences(
-        self, function: _OfData, parameters: Sequence[SharedVariable], steps: Array, position: Array, value: Array
-    ) -> Array:
-        """The function's slope at each position, a column for each element of the parameters."""
-        slopes = []
-        ends = np.cumsum([self.data[each].size for each in parameters])
-        for each, own in zip(parameters, np.split(steps, ends[:-1]), strict=True):
-
-            def at(moves: Array, parameter: SharedVariable = each) -> Array:
-                return np.array([self._moved(function, parameter, x, position) if x.any() else value for x in moves])
-
-            changes = difference_quotients(at, np.zeros((1, len(own))), np.diag(own), value[None])[0]
-            slopes.append(changes.T / np.where(own, own, 1))
-        return np.hstack(slopes)
-
     def _jumps(
         self, function: _OfData, parameter: SharedVariable, position: Array, unit: Array, least: float, calls: float
     ) -> bool:
@@ -263,12 +259,15 @@ class _Differentiation:
         # All elements move at once, and unequally, so that a change of their difference shows too.
         direction = np.where(values, values / (values.max() or 1), 1) * self.rng.uniform(0.5, 1, values.size)
         # An edge shows only on the side where it cuts draws off.
-        scales = (self._scale(function, parameter, side * direction, position, unit, 1.0) for side in (1, -1))
-        if (scale := next(filter(None, scales), None)) is None:
+        value, reach = function(self.data, position), 0.0
+        for side in (1, -1):
+            change = self._change(function, parameter, side * direction, position, value)
+            reach = reach or _scale(change, float((values * direction).max()), unit, 1.0).reach
+        if not reach:
             return False
 
         def along(step: float, rows: Array) -> Array:
-            return self._moved(function, parameter, step * scale.reach * direction, rows)
+            return self._moved(function, parameter, step * reach * direction, rows)
 
         return has_jump(along, position, least, calls - (self.budget.spent() - spent) / 2)
 
@@ -285,9 +284,29 @@ class _Differentiation:
         return Evaluator(self.functions, data, self.evaluator.session, "safe", self.budget).log_density(position)
 
 
+def _scale(change: _Change, value: float, unit: Array, wanted: float) -> ParameterScale:
+    """A parameter's scale, which is sought at a few rows.
+
+    A parameter of a minor mode has no effect there, or none until that mode takes over. The rows that feel a shorter
+    step are then picked out from all, and the scale is sought at those.
+    """
+
+    def among(rows: Array) -> ParameterScale:
+        rows = _spread(rows[unit[rows] > 0], _SCALE_DRAWS)
+        return parameter_scale(lambda step: change(step, rows) / unit[rows], value, wanted)
+
+    rows = np.arange(len(unit))
+    if (scale := among(rows)).error < _RAGGED or not scale.idle:
+        return scale
+    if not len(felt := np.flatnonzero(change(scale.idle, rows))):
+        return scale if scale.error < 1 else scale._replace(step=0.0)
+    closer = among(felt)
+    return closer if closer.error < scale.error or not scale.step else scale
+
+
 def _side_by_side(parts: Sequence[Array]) -> Array:
     return np.column_stack([part.reshape(len(part), -1) for part in parts])
 
 
 def _spread(rows: Array, count: int) -> Array:
-    return rows[:: -(-len(rows) // count)]
+    return rows[:: -(-len(rows) // count) or 1]

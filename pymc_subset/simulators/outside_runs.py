@@ -42,17 +42,17 @@ class _Memory:
         self.replay: Replay | None = None
 
 
-_OF_FUNCTIONS: weakref.WeakKeyDictionary[object, _Memory] = weakref.WeakKeyDictionary()
+_REPLAYS: weakref.WeakKeyDictionary[object, Replay | None] = weakref.WeakKeyDictionary()
 
 
 def evaluate_alone(solver: Solver, gradient: bool, points: Points, caller: object) -> list[Outputs | None]:
     """``caller`` is the node that asks, which tells one compiled function from the next."""
-    if (frame := _outermost_pymc_call()) is not None:
-        # Kept among that call's local variables, the memory ends when the call does.
-        memory = frame.f_locals.setdefault("<pymc_subset>", {}).setdefault(solver, _Memory())
-    else:
-        memory = _OF_FUNCTIONS.setdefault(caller, _Memory())
-        memory.recent.clear()
+    frame = _outermost_pymc_call()
+    # Kept among that call's local variables, the memory ends when the call does.
+    memory = (
+        _Memory() if frame is None else frame.f_locals.setdefault("<pymc_subset>", {}).setdefault(solver, _Memory())
+    )
+    memory.replay = memory.replay or _REPLAYS.get(caller)
     keys, recent = points.keys(), memory.recent
     answers = {key: recent.pop((gradient, key)) for key in keys if key is not None and (gradient, key) in recent}
     if new := {key: index for index, key in enumerate(keys) if key is not None and key not in answers}:
@@ -65,6 +65,7 @@ def evaluate_alone(solver: Solver, gradient: bool, points: Points, caller: objec
                     UserWarning,
                     stacklevel=2,
                 )
+        _REPLAYS[caller] = memory.replay
         answers |= Session((), raise_errors=not _excusing.get()).solve(solver, gradient, points, new, memory.replay)
     recent.update({(gradient, key): value for key, value in answers.items()})
     while len(recent) > _RECENT_POINTS:

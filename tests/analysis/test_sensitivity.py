@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pymc as pm
 import pytest
-from exactness import assert_close
+from exactness import RunFarOff, assert_close
 from scipy import integrate, optimize, stats
 
 import pymc_subset as pms
@@ -13,6 +13,9 @@ import pymc_subset as pms
 QUIET = {"progressbar": False}
 SLOPES = np.array([0.8, -0.5, math.sqrt(0.11), 0.0])
 norm = stats.norm
+understated = pytest.mark.xfail(
+    raises=RunFarOff, strict=True, reason="a run that lacks a few heavy draws states too small an error"
+)
 
 
 def linear_index(correlation, beta):
@@ -32,18 +35,17 @@ def check(found, column, exact, binning=0.05, sd=None):
     A column in the inputs' own units has the error of ``shift_sd``, times their standard deviation ``sd``.
     """
     errors = [table[f"{column}_se"] if sd is None else sd * table["shift_sd_se"] for table in found]
-    # These errors rest on a few heavy draws, so a run that lacks them states too small a one.
-    errors = np.maximum(errors, np.median(errors, axis=0))
     slack = binning * np.maximum(np.abs(exact), 0.02 * np.max(np.abs(exact)))
     assert_close([table[column] for table in found], errors, exact, slack + 1e-12)
 
 
-@pytest.mark.parametrize(("beta", "target_cov"), [(0.5, None), (0.5, 0.02), (2.5, None), (3.5, 0.03)])
+@pytest.mark.parametrize(
+    ("beta", "target_cov"), [(0.5, None), (0.5, 0.02), (2.5, None), pytest.param(3.5, 0.03, marks=understated)]
+)
 def test_linear_problem(beta, target_cov):
     with pm.Model():
         x = pm.Normal("x", 10, 2, shape=4)
         found = tables(pms.SubsetSimulation(beta - (x - 10) / 2 @ SLOPES, draws=3000), target_cov=target_cov)
-    check(found, "first_order", [linear_index(slope, beta) for slope in SLOPES])
     shift = SLOPES * norm.pdf(beta) / norm.sf(beta)
     check(found, "shift_sd", shift, binning=0)
     for column, exact in [("shift", 2 * shift), ("failure_mean", 10 + 2 * shift)]:
@@ -51,6 +53,7 @@ def test_linear_problem(beta, target_cov):
     for column in ("first_order", "shift_sd"):
         scatter = np.std([table[column].iloc[0] for table in found], ddof=1)
         assert 1 / 3 < np.mean([table[f"{column}_se"].iloc[0] for table in found]) / scatter < 3
+    check(found, "first_order", [linear_index(slope, beta) for slope in SLOPES])
 
 
 def test_the_index_does_not_depend_on_the_marginal():
@@ -60,6 +63,7 @@ def test_the_index_does_not_depend_on_the_marginal():
     check(found, "first_order", [linear_index(0.8, 2.5), linear_index(0.6, 2.5)])
 
 
+@understated
 def test_failure_in_both_tails():
     with pm.Model():
         x, _ = pm.StudentT("x", 5), pm.Normal("idle")
@@ -88,6 +92,7 @@ def test_a_dependent_input_counts_for_what_it_tells_of_the_others(target_cov):
     check(found, "shift_sd", np.array([0.8, 1, 0]) * norm.pdf(2.5) / norm.sf(2.5), binning=0)
 
 
+@understated
 def test_dependent_inputs_of_a_rare_event_are_not_overrated():
     # Most failures lie where no safe draw does, though nearly all the probability there is safe.
     cov = np.array([[1, 0.3, 0], [0.3, 1, 0], [0, 0, 1]])

@@ -51,4 +51,4 @@ def test_a_parameters_step_follows_its_effect_and_not_its_value(value, exponent,
 
 
 def test_a_parameter_without_effect_has_no_scale():
-    assert parameter_scale(lambda step: np.zeros(3), 2.0, 0.1) is None
+    assert parameter_scale(lambda step: np.zeros(3), 2.0, 0.1).step == 0

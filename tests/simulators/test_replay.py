@@ -266,7 +266,14 @@ def by_a_new_function(solver):
     return [function([x]) for x in np.arange(300.0)]
 
 
-@pytest.mark.parametrize("ask", [by_sampling, by_drawing, by_a_new_function])
+def by_a_function_of_the_model(solver):
+    with pm.Model() as model:
+        pm.Normal("y", solver(pm.Normal("x")), 1, observed=3.0)
+    logp = model.compile_logp(mode=PYTHON)
+    return [logp({"x": x}) for x in np.arange(50.0)]
+
+
+@pytest.mark.parametrize("ask", [by_sampling, by_drawing, by_a_new_function, by_a_function_of_the_model])
 def test_the_journal_of_a_solver_with_a_counter_replays_whole(tmp_path, ask):
     count = [0]
 

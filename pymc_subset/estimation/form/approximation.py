@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
-from scipy.spatial.distance import cdist
 
 from pymc_subset.estimation.budget import OutOfBudget
 from pymc_subset.estimation.differences import Differences
+from pymc_subset.estimation.form.branch_starts import Ray, nearest_rays
 from pymc_subset.estimation.form.curvature import (
     mean_curvatures,
     paraboloid_probability,
@@ -20,7 +19,7 @@ from pymc_subset.estimation.form.curvature import (
     probed_curvatures,
 )
 from pymc_subset.estimation.form.sqp import SAME_POINT, Margin, Tangent, nearest_zero
-from pymc_subset.estimation.shared.components import Components, nearest_tangents
+from pymc_subset.estimation.shared.components import Components, design_points
 from pymc_subset.estimation.status import Status
 from pymc_subset.kernels.target import Array
 
@@ -28,7 +27,9 @@ from pymc_subset.kernels.target import Array
 _SHARE_OF_PF, _STRONG_CURVATURE = 0.01, math.log(1.25)
 # Until a design point is known, starts lie this far out, and up to this many more are tried.
 _USUAL_BETA, _RESCUES = 3.0, 6
-_STARTS, _MOST_SADDLES = 8, 3
+_STARTS, _MOST_BRANCHES, _MOST_SADDLES = 8, 24, 3
+# A branch's ray may run aslant to its design point, and so meet its boundary this many times as far out.
+_ASLANT = 1.25
 # A search starts this far beyond a component's boundary, where no other component hides it.
 _INSIDE = 0.05
 # The noise in the slopes is reported from this error in beta, or in an alpha factor.
@@ -61,12 +62,12 @@ def approximate(
     obstacle, pf_sorm, beta_probed, is_thin = None, math.nan, math.nan, False
     try:
         search.start_from(origin, side * value)
-        normals, left = np.empty((0, margin.dim)), (starts or _STARTS) - 1
-        if branches is not None:
-            normals, depths = _distinct(*nearest_tangents(branches, rng))
-            for start in itertools.islice(search.promising(normals, depths), starts and left):
-                search.start_from(start, search.margin.at(start))
-                left -= starts is not None
+        rays = [] if branches is None else nearest_rays(branches, search.expected_distance, rng)
+        normals = np.reshape([ray.direction for ray in rays if ray.distance < math.inf], (-1, margin.dim))
+        # A branch that fails at the origin, while the system does not, has no design point of the system's.
+        rays = [ray for ray in rays if ray.is_failing == (side < 0)][: starts - 1 if starts else _MOST_BRANCHES]
+        followed = 0 if branches is None else search.follow(branches, rays)
+        left = starts - 1 - followed if starts else _STARTS - 1
         for count, start in enumerate(search.starts()):
             if count >= left + (0 if search.points else _RESCUES):
                 break
@@ -91,7 +92,7 @@ def approximate(
     nearest = search.points[0]
     beta = side * nearest.distance
     warnings = (
-        *_of_other_points(search.points, side),
+        *_of_other_points(search.notable, side),
         *_of_curvature(beta, beta_probed, -float(special.ndtri(pf_sorm))),
         *_of_noise(search.margin.differences),
         *[_THIN] * is_thin,
@@ -99,14 +100,6 @@ def approximate(
     if obstacle is None and search.nearest_crossing < nearest.distance - SAME_POINT:
         obstacle = Status.NEARER_FAILURE
     return Approximation(tuple(search.points), beta, side * nearest.slope, pf_sorm, obstacle, warnings)
-
-
-def _distinct(normals: Array, depths: Array) -> tuple[Array, Array]:
-    """The tangent planes that were found, nearest first, and repeated components once."""
-    order = np.argsort(np.abs(depths))[: np.isfinite(depths).sum()]
-    points = normals[order] * depths[order, None]
-    order = order[~np.tril(cdist(points, points) < _INSIDE, -1).any(axis=1)]
-    return normals[order], depths[order]
 
 
 def _negated(margin: Margin) -> Margin:
@@ -136,12 +129,34 @@ class _Search:
         if all(np.linalg.norm(point.position - other.position) >= SAME_POINT for other in self.points):
             self.points = sorted([*self.points, point], key=lambda each: each.distance)
 
-    def promising(self, normals: Array, depths: Array) -> Iterator[Array]:
-        """A start just beyond each of these planes, as long as they could add to the nearest design point so far."""
-        for normal, depth in zip(normals, depths, strict=True):
-            if self.points and _share(abs(depth) - SAME_POINT, self.points[0].distance) < _SHARE_OF_PF:
-                return
-            yield normal * (depth + math.copysign(_INSIDE, depth))
+    @property
+    def expected_distance(self) -> float:
+        return max(self.points[0].distance, _USUAL_BETA) if self.points else 2 * _USUAL_BETA
+
+    def follow(self, branches: Components, rays: list[Ray]) -> int:
+        """Start from the design points of the branches that could change the answer. Returns how many those were."""
+        for count, ray in enumerate(rays):
+            # Once a second design point is known, and will be warned of, only a nearer one is news.
+            least = 1.0 if len(self.notable) > 1 else _SHARE_OF_PF
+            if math.isinf(ray.distance) or self.share(ray.distance / _ASLANT) < least:
+                return count
+            start = ray.distance * ray.direction
+            if any(np.linalg.norm(start - each.position) < 2 * SAME_POINT for each in self.points):
+                continue
+            (normal,), (depth,) = design_points(branches, start[None], np.array([ray.branch]))
+            if math.isfinite(depth):
+                start = normal * (depth + math.copysign(_INSIDE, depth))
+            self.start_from(start, self.margin.at(start))
+        return len(rays)
+
+    def share(self, distance: float) -> float:
+        """The probability beyond a plane at this distance, over that beyond the nearest design point."""
+        nearest = self.points[0].distance if self.points else math.inf
+        return math.exp(min(special.log_ndtr(-distance) - special.log_ndtr(-nearest), 1))
+
+    @property
+    def notable(self) -> list[Tangent]:
+        return [each for each in self.points if self.share(each.distance) >= _SHARE_OF_PF]
 
     def starts(self) -> Iterator[Array]:
         """Each in the direction farthest from the design points and the starts so far, a little beyond the nearest."""
@@ -174,14 +189,9 @@ class _Search:
         return curvatures
 
 
-def _share(distance: float, nearest: float) -> float:
-    """The probability beyond a plane, over that beyond the nearest."""
-    return math.exp(special.log_ndtr(-distance) - special.log_ndtr(-nearest))
-
-
 def _of_other_points(points: list[Tangent], side: float) -> Iterator[str]:
-    if (count := sum(_share(each.distance, points[0].distance) >= _SHARE_OF_PF for each in points)) > 1:
-        betas = ", ".join(f"{side * each.distance:.3f}" for each in points[:count])
+    if len(points) > 1:
+        betas = ", ".join(f"{side * each.distance:.3f}" for each in points)
         yield (
             f"There are several design points, at beta = {betas}, and pf counts only the first. "
             "Use failure_probability, which counts all."
@@ -203,5 +213,5 @@ def _of_noise(differences: Differences) -> Iterator[str]:
     if (error := max(differences.error, differences.noise)) > _NOISY:
         yield (
             f"The limit state is noisy or has few digits, so beta and the alpha factors may be off by {3 * error:.1g}. "
-            "Have the solver return more digits, leave step out, or use failure_probability."
+            "Have the solver return more digits, or use failure_probability."
         )

@@ -27,6 +27,7 @@ _SEEN_AT = 1.6
 # They are no wider than this, since a model may break down far out.
 _WIDEST = 4.0
 _WIDE_DRAWS = 1000
+_BATCH_NUMBERS = 10_000_000
 # A failure that is no further than this in front of a half-space belongs to it.
 _SLACK = 1.0
 # Half-spaces whose unit normals differ by less than this over their depth are the same.
@@ -35,6 +36,10 @@ _SAME = 0.7
 _NEGLIGIBLE = 2.0
 # A component that still shows new regions after this many rounds has too many.
 _ROUNDS = 4
+# A component whose half-space is nearer than this fails so often that standard normal draws show all its regions.
+_COMMON = 1.0
+# This many failures are tried for a step. The later half of the halvings takes all but 2% off a smooth margin's gap.
+_BISECTED, _HALVINGS = 40, 12
 # A posterior's likeliest point on a plane is sought at these multiples of a normal's, in the informed coordinates.
 _STRETCHES = np.linspace(0, 1.5, 46)
 
@@ -100,8 +105,13 @@ class Components:
         if self.gradient is not None:
             slope[usable] = self.gradient(position[usable], which[usable])
         else:
-            wanted, place = np.unique(place[usable], return_inverse=True)
-            slope[usable] = self._differences.slopes(points[wanted], margins[wanted])[place, :, which[usable]]
+            wanted = np.unique(place[usable])
+            for batch in np.array_split(
+                wanted, min(len(wanted), 1 + len(wanted) * self.dim * self.size // _BATCH_NUMBERS)
+            ):
+                rows = np.flatnonzero(usable & np.isin(place, batch))
+                slopes = self._differences.slopes(points[batch], margins[batch])
+                slope[rows] = slopes[np.searchsorted(batch, place[rows]), :, which[rows]]
         return value, slope
 
 
@@ -118,20 +128,16 @@ class Tangents:
     unsettled: Array
 
 
-def nearest_tangents(components: Components, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Each component's normal and depth, as `_design_points` gives them, by a search from the origin."""
+def off_centre(components: Components, rng: np.random.Generator) -> Array:
+    """The same point next to the origin for each component."""
     start = rng.standard_normal(components.dim)
-    start = np.tile(_OFF_CENTRE * start / np.linalg.norm(start), (components.size, 1))
-    value, slope = components.linearised(start, np.arange(components.size))
-    # A component that is repeated has the same tangent there, and is followed once.
-    _, first, copies = np.unique(np.column_stack([value, slope]), axis=0, return_index=True, return_inverse=True)
-    normal, depth = _design_points(components, start[first], first, (value[first], slope[first]))
-    return normal[copies], depth[copies]
+    return np.tile(_OFF_CENTRE * start / np.linalg.norm(start), (components.size, 1))
 
 
 def find_tangents(components: Components, rng: np.random.Generator) -> Tangents:
     """Start each component from the origin, and then from failures that its half-spaces leave out."""
-    count, (normal, depth) = components.size, nearest_tangents(components, rng)
+    count = components.size
+    normal, depth = design_points(components, off_centre(components, rng), np.arange(count))
     found = np.isfinite(depth)
     normal, depth, owner = normal[found], depth[found], np.flatnonzero(found)
 
@@ -157,20 +163,35 @@ def find_tangents(components: Components, rng: np.random.Generator) -> Tangents:
             break
         rows = inside[:, which].argmin(axis=0)
         untried[rows, which] = False
-        for one, new, reach in zip(which, *_design_points(components, wide[rows], which), strict=True):
+        for one, new, reach in zip(which, *design_points(components, wide[rows], which), strict=True):
             own = owner == one
             unsettled[one] = math.isnan(reach)
             if math.isfinite(reach) and not (np.linalg.norm(normal[own] - new, axis=1) * max(reach, 1) < _SAME).any():
                 active[one] = reach < depth[own].min(initial=math.inf) + _NEGLIGIBLE
                 normal, depth, owner = np.vstack([normal, new]), np.r_[depth, reach], np.r_[owner, one]
-    if components.may_jump:  # No gradient leads to a region behind a step, so a failure that is left out shows one.
-        unsettled |= depth_inside(failed).min(axis=0) < -_SLACK
-    return Tangents(normal, depth, owner, unsettled | active)
+    # No gradient leads to a region behind a step, so a failure that is left out may be the only sign of one.
+    is_left_out = depth_inside(failed) < -_SLACK
+    if components.may_jump and _crosses_a_step(components, wide, is_left_out, rng):
+        unsettled |= is_left_out.any(axis=0)
+    is_common = np.bincount(owner, depth < _COMMON, count) > 0
+    return Tangents(normal, depth, owner, (unsettled | active) & ~is_common)
 
 
-def _design_points(
-    components: Components, start: Array, which: Array, at_start: tuple[Array, Array] | None = None
-) -> tuple[Array, Array]:
+def _crosses_a_step(components: Components, points: Array, failed: Array, rng: np.random.Generator) -> bool:
+    """Whether a margin jumps across zero, on the way from some of its failures to the origin. By bisection."""
+    rows, which = rng.permutation(np.argwhere(failed))[:_BISECTED].T
+    ends, values = np.array([[0.0], [1.0]]).repeat(len(rows), 1), np.full((2, len(rows)), math.nan)
+    for halving in range(_HALVINGS if len(rows) else 0):
+        if halving == _HALVINGS // 2:
+            halfway = values[0] - values[1]
+        middle, each = ends.mean(axis=0), np.arange(len(rows))
+        value = components.margins(middle[:, None] * points[rows], True)[each, which]
+        side = (value <= 0).astype(int)
+        ends[side, each], values[side, each] = middle, value
+    return bool(len(rows) and (values[0] - values[1] > halfway / 4).any())
+
+
+def design_points(components: Components, start: Array, which: Array) -> tuple[Array, Array]:
     """Each one's unit normal towards failure, and its depth: NaN if it was not found, and infinite if too far."""
     position, last = start.copy(), np.zeros(start.shape)
     normal, depth = np.zeros(start.shape), np.full(len(start), math.nan)
@@ -180,7 +201,7 @@ def _design_points(
         if not len(going):
             break
         here = position[going]
-        (value, slope), at_start = at_start or components.linearised(here, which[going]), None
+        value, slope = components.linearised(here, which[going])
         with np.errstate(all="ignore"):
             length = np.linalg.norm(slope, axis=1)
             unit = -slope / length[:, None]
