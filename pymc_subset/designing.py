@@ -245,12 +245,14 @@ class _Runs:
                     f"The run at {self.axis.value(place):.6g} saw no survival, in too few calls to tell more."
                 )
             return Trial(place, -math.inf, math.inf, is_precise)
-        if (gap := float(-special.ndtri(_passed(result, is_precise))) - self.beta) > 0:
-            return Trial(place, gap, math.inf, is_precise)
-        if is_precise or self.series.options.max_evals or self.series.exhausted:
+        gap = float(-special.ndtri(_passed(result, is_precise))) - self.beta
+        if gap <= 0 and is_precise:
             raise Stopped(f"The run at {self.axis.value(place):.6g} reached no failure. {result.message}")
-        # The levels stalled on a plateau. A precise run searches beyond it.
-        return self.precise(place, 1.0, False)
+        if gap <= 0 and not (self.series.options.max_evals or self.series.exhausted):
+            # The levels stalled on a plateau. A precise run searches beyond it.
+            return self.precise(place, 1.0, False)
+        # Under a budget a rough run without a failure is taken to be safe. Only precise runs settle the value.
+        return Trial(place, max(gap, math.ulp(0)), math.inf, is_precise)
 
     def _slope(self, result: SubsetResult) -> Array:
         """The derivative of beta and its standard error, if the run has them."""

@@ -140,6 +140,13 @@ def test_a_design_under_a_plateau(beta):
         assert_designs(event, "a", N.ppf(N.cdf(beta) / N.cdf(4)), 2, bounds=(2, 8), beta=beta)
 
 
+@pytest.mark.parametrize(("datum", "max_evals"), [(0, 60_000), (0, 1500), (1e6, None)])
+def test_a_design_within_bounds_that_are_far_too_wide(datum, max_evals):
+    with pm.Model():
+        g = pm.Data("a", 1.0) - datum - pm.Normal("x") - pm.Normal("y")
+        assert_designs(g, "a", datum + 3.8 * 2**0.5, 1, bounds=(0, 2 * datum + 30), beta=3.8, max_evals=max_evals)
+
+
 def test_a_design_for_a_negative_beta():
     with pm.Model():
         (found,) = assert_designs(pm.Data("c", 0.0) - pm.Normal("x"), "c", -3, 1, bounds=(-5, 1), beta=-3)
@@ -171,6 +178,34 @@ def test_form_sees_the_member_that_is_strongest_at_the_median(way):
         r = pm.LogNormal("R", np.log([14, 9, 20, 14, 14, 14]), [0.05, 0.05, 0.35, 0.05, 0.05, 0.05])
         result = pms.form(WEAKEST[way](r, pm.LogNormal("S", np.log(5), 0.1)))
     assert result.beta == pytest.approx(np.log(4) / np.hypot(0.35, 0.1), abs=1e-3)
+
+
+GROUPS = {
+    "a min of maxima": lambda r: pt.minimum(r[:2].max(), r[2:].max()) - 6,
+    "a member or a group": lambda r: pt.minimum(r[0], r[2:].max()) - 6,
+    "the second weakest": lambda r: pt.sort(r)[1] - 6,
+    "two out of four": lambda r: pms.k_out_of_n(2, r < 6),
+    "an event": lambda r: (r[:2] < 6).all() | (r[2:] < 6).all(),
+    "a switch": lambda r: pt.switch(r[2] < 6, r[3], r[0]) - 6,
+    "a product with a comparison": lambda r: r[3] - 6 + 20 * (r[2] > 6),
+}
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("way", GROUPS)
+def test_form_finds_the_governing_parallel_group(way, side):
+    with pm.Model(), pytest.warns(UserWarning, match="curvature|several design points"):
+        state = GROUPS[way](pm.Normal("R", [10, 10.5, 12, 12.5], [0.8, 0.8, 2.5, 2.5]))
+        result = pms.form(state if side > 0 else ~state if state.dtype == "bool" else -state)
+    assert result.converged and result.beta == pytest.approx(side * np.hypot(2.4, 2.6), abs=2e-3)
+    assert result.alpha.tolist() == pytest.approx(np.array([0, 0, -2.4, -2.6]) / result.beta, abs=2e-3)
+
+
+def test_form_sees_an_input_that_a_solver_rounds_coarsely():
+    with pm.Model(), pytest.warns(UserWarning, match="few digits|curvature"):
+        solver = pms.simulator(lambda span, load: load + (float(f"{span:.3g}") - 210) / 6.3)
+        result = pms.form(4 - solver(pm.Normal("L", 210, 6.3), pm.Normal("P")))
+    assert result.beta == pytest.approx(8**0.5, abs=0.1) and any("few digits" in each for each in result.warnings)
 
 
 @pytest.mark.filterwarnings("ignore:The failure boundary has strong curvature", "ignore:There are several design")
@@ -239,6 +274,16 @@ def test_a_long_life_under_loads_of_its_own_shares_its_draws():
     with pm.Model():
         curve = pms.failure_curve(pm.Normal("x", shape=320) > 4.5, cumulative=True, target_cov=0.2, **QUIET)
     assert_curve(curve, -np.expm1(np.arange(1, 321) * N.logcdf(4.5)), 100_000)
+
+
+def test_the_top_of_a_fragility_curve():
+    loads = np.geomspace(0.1, 10, 100)
+    exact = N.cdf(np.log(loads) / 0.4)
+    for seed in range(6):
+        with pm.Model():
+            curve = pms.failure_curve(pm.LogNormal("capacity", 0, 0.4) < loads, random_seed=seed, progressbar=False)
+        assert_curve(curve, exact, 35_000)
+        assert np.abs(curve["beta"] - N.isf(exact)).max() < 0.5
 
 
 def test_a_curve_after_a_proof_load():

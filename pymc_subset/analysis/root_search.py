@@ -9,6 +9,8 @@ from pymc_subset.analysis.roots import Curves, Trial, bracket
 
 # Rough runs end once beta at the best value is known to within this, about their own error, or after this many.
 _NEAR, _MOST_ROUGH = 0.2, 10
+# Bounds that are far too wide are first halved, up to this many times, by runs that tell only their side.
+_MOST_HALVINGS = 40
 # The value is sought until beta there is known to this share of one answer's error, so that about 99% of designs are
 # within the 95% interval of one answer.
 _PRECISION = 0.65
@@ -86,7 +88,7 @@ class RootSearch:
             trials[:] = [self._runs.precise(value, 1.0, False) for value in self._bounds]
         if bracket(trials) is None:
             trials.append(self._runs.rough(sum(self._bounds) / 2))
-        while len(trials) < _MOST_ROUGH:
+        while len(trials) < _MOST_HALVINGS and sum(math.isfinite(each.error) for each in trials) < _MOST_ROUGH:
             curves, value = self._best()
             if value in self._bounds or (len(trials) > 2 and curves.error_at(value) < _NEAR):
                 return
@@ -96,7 +98,11 @@ class RootSearch:
         """The curves, and the median of their root. If all trials lie clearly on one side, the nearer bound instead."""
         trials, ends = sorted(self._trials), bracket(self._trials)
         low, high = ends or (trials[0], trials[-1])
-        curves = Curves(trials, self._bounds, rises=high.gap > low.gap)
+        # The root lies well within the nearest trials that were too far off to measure.
+        far = [each.value for each in trials if math.isinf(each.error)] if ends else []
+        first = max((each for each in far if each <= low.value), default=self._bounds[0])
+        last = min((each for each in far if each >= high.value), default=self._bounds[1])
+        curves = Curves([x for x in trials if first <= x.value <= last], (first, last), rises=high.gap > low.gap)
         if ends is None and all(each.is_clear for each in trials):
             return curves, min(low, high, key=lambda each: (math.isinf(each.error), abs(each.gap))).value
         value, ends = self._clipped(curves.quantile(0.5)), bracket([each for each in trials if each.is_precise])

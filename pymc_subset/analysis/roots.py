@@ -30,13 +30,13 @@ _PLATEAUS = np.array(
 )
 _STRAIGHT_PRIOR = 0.5
 # The roots and the slopes on the grid, and how often it is drawn together where the weight is.
-_ROOTS, _SLOPES, _REFINEMENTS = 40, 16, 5
+_ROOTS, _SLOPES, _REFINEMENTS = 48, 20, 7
 # Beta changes by a figure between these across the bounds, if it is straight.
 _RISES = (0.03, 3000.0)
 
 
 class Trial(NamedTuple):
-    """Beta less the target at a ``value``. An infinite ``error`` means that only the sign of ``gap`` is known."""
+    """Beta less the target at a ``value``. An infinite ``error`` means that ``gap`` is only a bound."""
 
     value: float
     gap: float
@@ -69,8 +69,9 @@ class Curves:
         for _ in range(_REFINEMENTS):
             self._edges = edges
             self._root, self._slope = _middles(edges)[:, None, None], np.exp(_middles(slope_edges))[:, None]
-            cell = np.diff(edges)[:, None, None], np.diff(slope_edges)[:, None]
-            log_weight = np.log(prior * cell[0] * cell[1]) + sum(self._log_likelihood(x, *cell) for x in trials)
+            root_cells, slope_cells = np.diff(edges)[:, None, None], np.diff(slope_edges)[:, None]
+            log_weight = np.log(prior * root_cells * slope_cells)
+            log_weight += sum(self._log_likelihood(each, root_cells.min(), slope_cells.min()) for each in trials)
             self._weight = special.softmax(log_weight)
             edges, slope_edges = (
                 _refined(edges, self._weight.sum((1, 2))),
@@ -98,22 +99,30 @@ class Curves:
         moving = (1 - constant) * np.exp(np.clip(-sharpness * straight, -700, 700))
         gaps = -np.log(constant + moving) / sharpness
         gaps = np.where(sharpness * straight < -700, straight, gaps)
-        slopes = slope * moving / (constant + moving)
+        slopes = slope * (moving / (constant + moving))
         return np.concatenate([straight, gaps], 2), np.concatenate([np.broadcast_to(slope, straight.shape), slopes], 2)
 
-    def _log_likelihood(self, trial: Trial, root_cell: Array, slope_cell: Array) -> Array:
-        """A cell of the grid stands for all curves in it, which adds to the error while the grid is coarse."""
+    def _log_likelihood(self, trial: Trial, root_cell: float, slope_cell: float) -> Array:
+        """While even the grid's finest cell is coarse, its size adds to the error, so that no narrow peak is missed."""
         gap, slope = self._at(trial.value)
-        coarse = (slope * root_cell) ** 2 / 12 + (gap * slope_cell) ** 2 / 12
+        coarse = slope**2 * (root_cell**2 + ((trial.value - self._root) * slope_cell) ** 2) / 12
+
+        def on_its_side(least: float, doubt: float) -> Array:
+            score = math.copysign(1, trial.gap) * (gap - least) / np.sqrt(coarse + doubt**2)
+            return np.asarray(special.log_ndtr(score).clip(-12))
+
         if math.isinf(trial.error):
-            return np.asarray(special.log_ndtr(math.copysign(1, trial.gap) * gap / np.sqrt(coarse + 0.01)).clip(-12))
+            return on_its_side(min(trial.gap, 1) / 2 if trial.gap > 0 else -0.1, 0.1)
         misfit = min(_BEND * trial.gap**2 / 2, _MOST_MISFIT * abs(trial.gap))
         dof = _ROUGH_DOF if not trial.is_precise else _MISFIT_DOF if misfit > trial.error else _PRECISE_DOF
         total = _log_student(trial.gap - gap, trial.error**2 + misfit**2 + coarse, dof)
+        if trial.is_precise and trial.is_clear:
+            total = total + on_its_side(0, trial.error)
         if math.isfinite(trial.slope) and math.isfinite(trial.slope_error):
             doubt = (_BEND * trial.gap) ** 2 + slope_cell**2 / 12
             # A slope of zero, which no draw has contradicted, says only that it is small.
-            variance = trial.slope_error**2 + doubt * slope**2 + (self._slope / 100) ** 2
+            unseen = self._slope / 100 if abs(trial.slope) <= _CLEAR * trial.slope_error else 0
+            variance = trial.slope_error**2 + doubt * slope**2 + unseen**2
             total = total + _log_student(trial.slope - slope, variance, _MISFIT_DOF)
         return total
 
@@ -127,6 +136,8 @@ def _middles(edges: Array) -> Array:
 
 
 def _refined(edges: Array, weight: Array) -> Array:
-    """As many cells over the same range, finer where the weight is. The cube root spares cells for the tails."""
-    shares = np.r_[0, np.cumsum(np.cbrt(weight) + 1e-9)]
-    return np.interp(np.linspace(0, shares[-1], len(edges)), shares, edges)
+    """As many cells over the same range. They are even between the quartiles, and grow steadily beyond them."""
+    low, high = np.interp([0.25, 0.75], np.r_[0, np.cumsum(weight)], edges)
+    centre, scale = (low + high) / 2, high - low
+    first, last = np.arcsinh((edges[[0, -1]] - centre) / scale)
+    return np.asarray(centre + scale * np.sinh(np.linspace(first, last, len(edges))))

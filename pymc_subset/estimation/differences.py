@@ -90,11 +90,17 @@ class Differences:
     def slopes(self, position: Array, value: Array, directions: Array | None = None) -> Array:
         """``(positions, directions, ...)``, given the function's ``value`` there. By default along each axis."""
         directions = np.eye(position.shape[1]) if directions is None else directions
-        if self._noise is None:
+        if is_first := self._noise is None:
             self._noise = self._measured_noise(position[0], value[0], directions)
-        known = None if self.is_central else value
         with np.errstate(over="ignore"):
-            return difference_quotients(self._function, position, self.step * directions, known) / self.step
+            known = None if self.is_central else value
+            slopes = difference_quotients(self._function, position, self.step * directions, known) / self.step
+        # A slope of exactly zero may be that of an argument which is rounded far more coarsely than the others.
+        is_flat = ~slopes[0].reshape(len(directions), -1).any(axis=1)
+        if not is_first or self._are_rough or not is_flat.any():
+            return slopes
+        step, self._noise = self.step, max(self.noise, self._measured_noise(position[0], value[0], directions[is_flat]))
+        return slopes if self.step == step else self.slopes(position, value, directions)
 
     def _measured_noise(self, position: Array, value: Array, directions: Array) -> float:
         mixture = np.random.default_rng(0).uniform(0.5, 1, len(directions))
@@ -107,7 +113,7 @@ class Differences:
         # A kink on the line looks like noise too. Only noise is also there on the other side.
         other_span = min(span * max(30 * noise, 1), _LONGEST_SPAN)
         other = self._roughness(position, value, -other_span * direction)
-        return noise * span if other is None else min(other * other_span, 3 * noise * span)
+        return 0.0 if other is None else min(other * other_span, 3 * noise * span)
 
     def _roughness(self, position: Array, value: Array, line: Array) -> float | None:
         """The misfit of a cubic as a share of the change along the line, in the roughest output. None if it is flat."""

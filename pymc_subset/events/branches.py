@@ -1,4 +1,4 @@
-"""The smooth branches of a margin that picks among values, as `min`, `max`, `abs`, `sort` and `switch` do.
+"""The smooth branches of a margin that makes choices, as `min`, `max`, `abs`, `clip`, `sort` and a comparison do.
 
 ``strength.min() - load`` is a series system, whose components are ``strength[i] - load``. Its gradient shows only the
 member that is weakest at the point, which need not be the one that is likeliest to fail.
@@ -26,34 +26,42 @@ _MOST_GRAPHS, _MOST_BRANCHES = 48, 5000
 
 
 def smooth_branches(margins: Variable, random: set[Variable]) -> Variable:
-    """A vector of what the margins would be if each choice that depends on the ``random`` inputs were held fixed."""
+    """A vector of what the margins would be if each choice that depends on the ``random`` inputs were held fixed.
+
+    A comparison also adds the margins of its two outcomes, since the boundary of failure may run along its step.
+    """
     waiting, done = deque(plain([margins])), list[Variable]()
-    count = math.prod(shape_of(waiting[0]))
+    count = _size(waiting[0])
     while waiting:
         graph = waiting.popleft()
         opened = _opened(graph, random) if len(waiting) + len(done) < _MOST_GRAPHS else None
-        more = sum(math.prod(shape_of(each)) for each in opened or ()) - math.prod(shape_of(graph))
+        more = sum(map(_size, opened or ())) - _size(graph)
         if opened and count + more <= _MOST_BRANCHES:
             waiting += opened
             count += more
         else:
             done.append(graph)
-    return pt.concatenate([each.ravel() for each in done])
+    return pt.concatenate([each.ravel().astype("float64") for each in done])
+
+
+def _size(tensor: Variable) -> int:
+    return math.prod(shape_of(tensor))
 
 
 def _opened(graph: Variable, random: set[Variable]) -> list[Variable] | None:
     """The graph with its outermost choice held at each of the options. None if it makes no choice."""
     nodes, varying = list(toposort([graph])), set(random)
     for node in nodes:
-        if not varying.isdisjoint(node.inputs):
+        if not varying.isdisjoint(node.inputs) and type(node.op).__name__ not in ("Shape", "Shape_i"):
             varying.update(node.outputs)
     # Behind a matrix product or a solver, a choice is one term among many and no component.
     reached = {graph}
     for node in reversed(nodes):
-        if (output := node.outputs[0]) not in reached or output not in varying or "float" not in output.dtype:
+        if (output := node.outputs[0]) not in reached or output not in varying:
             continue
         if isinstance(node.op, Elemwise) and (options := _options(node)):
-            return [substitute([graph], {output: each})[0] for each in options]
+            gaps = [node.inputs[0] - node.inputs[1]] if output.dtype == "bool" else []
+            return [*(substitute([graph], {output: each})[0] for each in options), *gaps, *(-each for each in gaps)]
         if (elements := _elements(node)) is not None:
             try:
                 return [vectorize_graph(graph, {output: elements})]
@@ -66,12 +74,15 @@ def _opened(graph: Variable, random: set[Variable]) -> list[Variable] | None:
 
 def _options(node: Apply) -> list[Variable]:
     """What an elementwise operation picks from, each in the shape of its result."""
-    kind = type(node.op.scalar_op).__name__
-    if kind == "Abs" and "float" in node.inputs[0].dtype:
-        return [node.inputs[0], -node.inputs[0]]
-    options = node.inputs if extreme_kind(node) else node.inputs[1:] if kind == "Switch" else []
-    shape, dtype = shape_of(node.outputs[0]) if options else (), node.outputs[0].dtype
-    return [(x if shape_of(x) == shape else pt.broadcast_to(x, shape)).astype(dtype) for x in options]
+    kind, (output, *_), first = type(node.op.scalar_op).__name__, node.outputs, node.inputs[0]
+    if kind in ("LT", "LE", "GT", "GE") and any("float" in each.dtype for each in node.inputs):
+        options = [pt.constant(True), pt.constant(False)]
+    elif kind == "Abs" and "float" in first.dtype:
+        options = [first, -first]
+    else:
+        options = node.inputs if extreme_kind(node) or kind == "Clip" else []
+    shape = shape_of(output) if options else ()
+    return [(x if shape_of(x) == shape else pt.broadcast_to(x, shape)).astype(output.dtype) for x in options]
 
 
 def _elements(node: Apply) -> Variable | None:

@@ -20,7 +20,6 @@ def components_of(
     restore: Callable[[Array], Array],
     pull_back: Callable[[Array], Array],
     log_ratio: Callable[[Array], Array] = lambda rows: np.zeros(len(rows)),
-    threshold: float = 0.0,
 ) -> Components:
     """``restore`` takes points to the evaluator's coordinates, and ``pull_back`` brings gradients from those."""
     count, values, slope = functions
@@ -31,7 +30,7 @@ def components_of(
         inside = log_ratio(standard) > -np.inf if is_guess else np.ones(len(standard), bool)
         if inside.any():
             with evaluator.session.guessing() if is_guess else nullcontext():
-                value[inside] = evaluator.call(values, position[inside])[0] - threshold
+                value[inside] = evaluator.call(values, position[inside])[0]
         if not is_guess and (invalid := np.isnan(value)).any():
             rows = invalid.any(axis=1)
             evaluator.data.setdefault(evaluator.functions.scales, np.ones(count))

@@ -162,10 +162,9 @@ class ModelFunctions:
         count = len(self.limit.component_names)
         return MarginFunctions(count, self.margins, self._weighted_gradient(without_ties(margins), count))
 
-    @cached_property
-    def branches(self) -> MarginFunctions | None:
-        """The smooth branches of the margins, or None if there is only one."""
-        branches = smooth_branches(without_ties(self.limit.margins), set(self.structure.symbols.values()))
+    def branches(self, threshold: float) -> MarginFunctions | None:
+        """The smooth branches of the margins less the threshold, or None if there is only one."""
+        branches = smooth_branches(without_ties(self.limit.margins) - threshold, set(self.structure.symbols.values()))
         if (count := shape_of(branches)[0]) == 1:
             return None
         written = self.space.express([branches])

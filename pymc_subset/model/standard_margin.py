@@ -62,12 +62,10 @@ class StandardMargin:
 
     def branches(self, step: float | None) -> Components | None:
         """The components of a system, with any `min` or `max` in them opened; None for one smooth margin."""
-        if (functions := self.evaluator.functions.branches) is None:
+        if (functions := self.evaluator.functions.branches(self._threshold)) is None:
             return None
         columns = self._columns
-        found = components_of(
-            self.evaluator, functions, len(columns), self.embed, lambda x: x[:, columns], threshold=self._threshold
-        )
+        found = components_of(self.evaluator, functions, len(columns), self.embed, lambda x: x[:, columns])
         return replace(found, step=step)
 
 

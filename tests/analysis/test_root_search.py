@@ -26,6 +26,7 @@ CURVES = {
     "a sharp kink 0.05 above": (lambda v: min(v, 4), (2, 8), 3.95),
     "flat at the root": (lambda v: v / 4 + v**3, (-1, 1.5), 0.05),
     "steep at the root": (lambda v: math.atan(5 * v), (-5, 3), 0.02),
+    "levels off, in wide bounds": (levels_off, (0, 30), 4.33),
     "near a bound": (lambda v: v, (0, 4), 3.97),
     "levels off 0.2 above": (levels_off, (2, 8), 3.94),
     "levels off 0.05 above": (levels_off, (2, 8), 4.33),
@@ -87,3 +88,12 @@ def test_trials_on_a_line_give_its_root(exact, slope, rises, gaps):
     slope *= 1 if rises else -1
     trials = [Trial(exact + gap / slope, gap, 0.002, True) for gap in (-0.15, 0.1, 0.003, *gaps)]
     assert Curves(trials, (0, 1), rises).quantile(0.5) == pytest.approx(exact, abs=0.002 / abs(slope))
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+@pytest.mark.parametrize("width", [1, 30, 1000])
+def test_the_interval_of_a_line_is_the_trials_error_whatever_the_bounds(width, unit):
+    trials = [Trial((0.5 + gap) * unit, gap, 0.01, True, 1 / unit, 0.01 / unit) for gap in (-0.02, 0.0, 0.0, 0.02)]
+    curves = Curves([*trials, Trial(width * unit, 0.4, math.inf, False)], (0, width * unit), True)
+    half = 1.96 * 0.01 / math.sqrt(len(trials))
+    assert [curves.quantile(share) / unit - 0.5 for share in (0.025, 0.975)] == pytest.approx([-half, half], rel=0.15)

@@ -11,7 +11,7 @@ from scipy import special
 
 from pymc_subset.estimation.budget import OutOfBudget
 from pymc_subset.estimation.differences import Differences
-from pymc_subset.estimation.form.branch_starts import Ray, nearest_rays
+from pymc_subset.estimation.form.branch_starts import Ray, corner_of, cut_among, design_point_of, nearest_rays
 from pymc_subset.estimation.form.curvature import (
     mean_curvatures,
     paraboloid_probability,
@@ -19,7 +19,7 @@ from pymc_subset.estimation.form.curvature import (
     probed_curvatures,
 )
 from pymc_subset.estimation.form.sqp import SAME_POINT, Margin, Tangent, nearest_zero
-from pymc_subset.estimation.shared.components import Components, design_points
+from pymc_subset.estimation.shared.components import Components
 from pymc_subset.estimation.status import Status
 from pymc_subset.kernels.target import Array
 
@@ -63,7 +63,7 @@ def approximate(
     try:
         search.start_from(origin, side * value)
         rays = [] if branches is None else nearest_rays(branches, search.expected_distance, rng)
-        normals = np.reshape([ray.direction for ray in rays if ray.distance < math.inf], (-1, margin.dim))
+        normals = np.reshape([ray.direction for ray in rays], (-1, margin.dim))
         # A branch that fails at the origin, while the system does not, has no design point of the system's.
         rays = [ray for ray in rays if ray.is_failing == (side < 0)][: starts - 1 if starts else _MOST_BRANCHES]
         followed = 0 if branches is None else search.follow(branches, rays)
@@ -124,30 +124,53 @@ class _Search:
         self.margin = replace(margin, values=values)
 
     def start_from(self, start: Array, value: float) -> None:
-        if (point := nearest_zero(self.margin, start, value, self.points)) is None:
-            return
-        if all(np.linalg.norm(point.position - other.position) >= SAME_POINT for other in self.points):
-            self.points = sorted([*self.points, point], key=lambda each: each.distance)
+        if (point := nearest_zero(self.margin, start, value, self.points)) is not None:
+            self._keep(point)
+
+    def _keep(self, point: Tangent) -> None:
+        """Of two that are one and the same design point, the nearer stays."""
+        kept: list[Tangent] = []
+        for each in sorted([*self.points, point], key=lambda each: each.distance):
+            if all(np.linalg.norm(each.position - other.position) >= SAME_POINT for other in kept):
+                kept.append(each)
+        self.points = kept
 
     @property
     def expected_distance(self) -> float:
         return max(self.points[0].distance, _USUAL_BETA) if self.points else 2 * _USUAL_BETA
 
     def follow(self, branches: Components, rays: list[Ray]) -> int:
-        """Start from the design points of the branches that could change the answer. Returns how many those were."""
-        for count, ray in enumerate(rays):
-            # Once a second design point is known, and will be warned of, only a nearer one is news.
-            least = 1.0 if len(self.notable) > 1 else _SHARE_OF_PF
-            if math.isinf(ray.distance) or self.share(ray.distance / _ASLANT) < least:
-                return count
-            start = ray.distance * ray.direction
-            if any(np.linalg.norm(start - each.position) < 2 * SAME_POINT for each in self.points):
+        """Search from the cuts that could change the answer. Returns how many those were."""
+        tried: list[set[int]] = []
+        for at, ray in enumerate(rays):
+            if not self._is_news(ray.distance):
+                break
+            cut = cut_among(rays[at:], lambda position: self.margin.at(position) <= 0) or [ray]
+            start = corner_of(cut)
+            is_new = (members := {each.branch for each in cut}) not in tried
+            if start is None or not is_new or not self._is_news(float(np.linalg.norm(start))):
                 continue
-            (normal,), (depth,) = design_points(branches, start[None], np.array([ray.branch]))
-            if math.isfinite(depth):
-                start = normal * (depth + math.copysign(_INSIDE, depth))
-            self.start_from(start, self.margin.at(start))
-        return len(rays)
+            if all(np.linalg.norm(start - each.position) > 2 * SAME_POINT for each in self.points) or len(cut) > 1:
+                tried.append(members)
+                self._follow_cut(branches, cut)
+        return len(tried)
+
+    def _is_news(self, distance: float) -> bool:
+        """Of a rough distance. Once a second design point is known, and will be warned of, only a nearer one is."""
+        return self.share(distance / _ASLANT) >= (1.0 if len(self.notable) > 1 else _SHARE_OF_PF)
+
+    def _follow_cut(self, branches: Components, cut: list[Ray]) -> None:
+        """The margin has a kink or a step at a corner, so there its branches place the point, and it only confirms."""
+        tolerance = self.margin.tolerance(cut[-1].distance) if len(cut) > 1 else 2 * _INSIDE
+        position, has_converged = design_point_of(cut, branches, tolerance)
+        if not (distance := float(np.linalg.norm(position))):
+            return
+        outward = position / distance
+        before, beyond = self.margin.values(position + np.outer([-_INSIDE, _INSIDE], outward))
+        if len(cut) > 1 and has_converged and math.inf > before > 0 >= beyond > -math.inf:
+            self._keep(Tangent(position, self.margin.at(position), outward * (beyond - before) / (2 * _INSIDE)))
+        else:
+            self.start_from(position + _INSIDE * outward, float(beyond))
 
     def share(self, distance: float) -> float:
         """The probability beyond a plane at this distance, over that beyond the nearest design point."""
@@ -204,7 +227,8 @@ def _of_curvature(beta: float, probed: float, second_order: float) -> Iterator[s
         if max(abs(np.diff(special.log_ndtr([side * beta, side * other]))[0]) for side in (-1, 1)) > _STRONG_CURVATURE:
             yield (
                 f"The failure boundary has strong curvature: allowing for it gives about {special.ndtr(-other):.2g} "
-                f"(beta {other:.2f}) in place of pf = {special.ndtr(-beta):.2g}. Check with failure_probability."
+                f"(beta {other:.2f}) in place of pf = {special.ndtr(-beta):.2g} (beta {beta:.2f}). Check with "
+                "failure_probability."
             )
             return
 

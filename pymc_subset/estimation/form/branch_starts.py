@@ -1,16 +1,20 @@
 """Where to look for the design points of a system's components, at far less than a search for each.
 
 One call gives the values of all branches. So those that head the same way from the origin share a ray, a few calls
-along it tell which of them fails first, and only that one is followed.
+along it tell where each fails. A *cut* is a set of branches that fail the system together: a single member of a series
+system, or all members of a parallel group. Only the nearest cuts are followed to their design points.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_subset.estimation.form.sqp import nearest_beyond
 from pymc_subset.estimation.shared.components import Components, off_centre
 from pymc_subset.kernels.target import Array
 
@@ -18,6 +22,12 @@ from pymc_subset.kernels.target import Array
 _SAME_RAY = 0.98
 # The calls along a ray, as multiples of the distance at which a design point is expected.
 _RADII = np.array([0.5, 1.0, 1.6])
+# Of the branches on a ray, up to this many are kept, each this much farther out than the last.
+_MOST_ON_A_RAY, _APART = 3, 0.5
+# A ray's plane is rough, so a cut is tried this many times as far out.
+_OVERSHOOT = 1.15
+# Cuts are put together no farther out than this, and followed for at most this many steps.
+_FARTHEST, _MOST_STEPS = 20.0, 15
 
 
 class Ray(NamedTuple):
@@ -30,7 +40,7 @@ class Ray(NamedTuple):
 
 
 def nearest_rays(branches: Components, expected: float, rng: np.random.Generator) -> list[Ray]:
-    """A ray for each direction in which a branch nears zero, the nearest first."""
+    """The rays along which a branch reaches zero, the nearest first."""
     if branches.size > branches.dim:  # Differences give all gradients at once.
         branches = replace(branches, gradient=None)
     value, slope = branches.linearised(off_centre(branches, rng), np.arange(branches.size))
@@ -51,9 +61,59 @@ def nearest_rays(branches: Components, expected: float, rng: np.random.Generator
     for group, leader, values in zip(groups, leaders, np.split(along, len(groups)), strict=True):
         with np.errstate(all="ignore"):
             distance = _crossings(np.r_[0, radii], np.vstack([value[group], values[:, group]]) / value[group])
-        first = group[np.argmin(distance)]
-        rays.append(Ray(float(distance.min()), leader, int(first), bool(value[first] <= 0)))
+        for _ in range(_MOST_ON_A_RAY):
+            if (nearest := float(distance.min())) < math.inf:
+                first = int(group[np.argmin(distance)])
+                rays.append(Ray(nearest, leader, first, bool(value[first] <= 0)))
+                distance[distance < nearest + _APART] = math.inf
     return sorted(rays, key=lambda ray: ray.distance)
+
+
+def corner_of(rays: Sequence[Ray]) -> Array | None:
+    """The nearest point beyond the planes of all these rays, if there is one within reach."""
+    point = nearest_beyond(np.array([ray.direction for ray in rays]), np.array([ray.distance for ray in rays]))
+    return point if point is not None and np.linalg.norm(point) < _FARTHEST else None
+
+
+def cut_among(rays: Sequence[Ray], fails: Callable[[Array], bool]) -> list[Ray] | None:
+    """The first ray, if it fails the system alone. Otherwise all are tried together, and the farthest are let go."""
+
+    def is_cut(members: Sequence[Ray]) -> bool:
+        point = corner_of(members) if members else None
+        return point is not None and fails(_OVERSHOOT * point)
+
+    if is_cut(cut := [rays[0]]):
+        return cut
+    for ray in rays[1:]:
+        if corner_of([*cut, ray]) is not None:
+            cut.append(ray)
+    if len(cut) == 1 or not is_cut(cut):
+        return None
+    for ray in cut[::-1]:
+        if is_cut(others := [each for each in cut if each is not ray]):
+            cut = others
+    return cut
+
+
+def design_point_of(cut: Sequence[Ray], branches: Components, tolerance: float) -> tuple[Array, bool]:
+    """The nearest point at which all these branches have changed sign, by HL-RF steps; and whether they converged."""
+    which, sign = np.array([ray.branch for ray in cut]), -1 if cut[0].is_failing else 1
+    position = corner_of(cut)
+    assert position is not None
+    for _ in range(_MOST_STEPS):
+        value, slope = branches.linearised(np.tile(position, (len(cut), 1)), which)
+        with np.errstate(all="ignore"):
+            planes = (
+                sign
+                * np.column_stack([-slope, value - slope @ position])
+                / np.hypot.reduce(slope, 1, initial=0)[:, None]
+            )
+        if not np.isfinite(planes).all() or (moved := nearest_beyond(planes[:, :-1], planes[:, -1])) is None:
+            break
+        if np.linalg.norm(moved - position) < tolerance:
+            return moved, True
+        position = moved
+    return position, False
 
 
 def _crossings(radii: Array, values: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import integrate, optimize, special
 
 from pymc_subset.estimation.differences import difference_quotients
-from pymc_subset.estimation.form.sqp import Margin, Tangent
+from pymc_subset.estimation.form.sqp import SAME_POINT, Margin, Tangent
 from pymc_subset.kernels.target import Array
 
 # In more dimensions this many random directions stand for the others.
@@ -41,16 +41,19 @@ def probed_curvatures(margin: Margin, point: Tangent, normals: Array, rng: np.ra
     """
     directions = tangent_directions(point, min(margin.dim - 1, _MOST_PROBES), rng, normals)
     inward = -point.slope / point.steepness
-    centre = point.position + 10 * margin.tolerance(point.distance) * inward
+    centre = point.position + min(10 * margin.tolerance(point.distance), SAME_POINT / 2) * inward
     probes = centre + np.vstack([directions, -directions])
     if not len(probes):
         return np.empty((2, 0)), probes
     values = margin.values(np.vstack([centre, probes]))
     offset = np.clip((values[1:] - values[0]) / point.steepness, -_SHARPEST, _SHARPEST)
-    # The slope of one component says nothing of another's, in other units. So a safe probe is followed inwards.
-    if (is_safe := (values[1:] > 0) & (offset < 1)).any():
-        is_wall = margin.values(probes[is_safe] + (offset[is_safe, None] + 1) * inward) > 0
-        offset[is_safe] += is_wall * (1 + point.distance)
+    # The slope misleads at a jump, and where another component governs. So a safe probe is followed inwards. If it is
+    # still safe after one step, the boundary is taken to lie halfway to the next, and after both to be a wall.
+    is_safe, predicted = (values[1:] > 0) & (offset < 1), offset.copy()
+    for step, beyond in ((0.25, 0.6), (1.0, 1 + point.distance)):
+        if is_safe.any():
+            is_safe[is_safe.copy()] = margin.values(probes[is_safe] + (predicted[is_safe, None] + step) * inward) > 0
+            offset[is_safe] = predicted[is_safe] + beyond
     return 2 * offset.reshape(2, -1), probes
 
 

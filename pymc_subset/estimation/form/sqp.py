@@ -27,6 +27,8 @@ _FARTHEST = 38.0
 _MOST_STEPS, _MOST_HALVINGS, _MOST_CORNER_STEPS = 60, 7, 25
 # Powell's damping keeps this share of the curvature that the last matrix had along a step.
 _DAMPING = 0.2
+# With this cosine, a slope points at the origin as closely as a design point is placed.
+_SQUARE_ON = 0.9999
 SAME_POINT = 0.25
 """Design points nearer to each other than this are one."""
 
@@ -77,6 +79,12 @@ class Tangent(NamedTuple):
     def is_usable(self) -> bool:
         return math.isfinite(self.value) and 0 < self.steepness < math.inf
 
+    def facing_the_origin(self) -> Tangent:
+        """A design point with the plane that FORM takes. At a corner, its slope is that of only one of the sides."""
+        is_aslant = self.position @ self.slope > -_SQUARE_ON * self.distance * self.steepness
+        is_placed = self.distance > 10 * _TOLERANCE
+        return self._replace(slope=-self.position * self.steepness / self.distance) if is_aslant and is_placed else self
+
 
 def nearest_zero(margin: Margin, start: Array, value: float, known: Sequence[Tangent] = ()) -> Tangent | None:
     """A design point, or None. The margin is positive at the origin, and ``value`` at ``start``.
@@ -98,8 +106,9 @@ def nearest_zero(margin: Margin, start: Array, value: float, known: Sequence[Tan
                 return point
         if np.linalg.norm(step) < margin.tolerance(here.distance):
             # Where the slope leads back towards the origin, this is the far side of a failure region.
-            is_near_side = multiplier > -_TOLERANCE
-            return Tangent(here.position + step, margin.at(here.position + step), here.slope) if is_near_side else None
+            if multiplier < -_TOLERANCE:
+                return None
+            return Tangent(here.position + step, margin.at(here.position + step), here.slope).facing_the_origin()
         if (moved := _line_search(margin, here, step, multiplier)) is None:
             if inverse.is_identity:
                 break
@@ -133,6 +142,13 @@ def _line_search(margin: Margin, here: Tangent, step: Array, multiplier: float) 
     return None
 
 
+def nearest_beyond(normals: Array, depths: Array) -> Array | None:
+    """The nearest point with ``normals @ x >= depths``, by Lawson and Hanson's least distance programming."""
+    matrix, last = np.column_stack([normals, depths]).T, np.append(np.zeros(normals.shape[1]), 1.0)
+    residual = matrix @ optimize.nnls(matrix, last)[0] - last
+    return -residual[:-1] / residual[-1] if np.linalg.norm(residual[:-1]) < -residual[-1] * _FARTHEST else None
+
+
 def _corner(margin: Margin, here: Tangent) -> Tangent | None:
     """Where failure needs several things at once, the nearest point lies beyond all their tangent planes together."""
     planes: list[Array] = []
@@ -140,16 +156,12 @@ def _corner(margin: Margin, here: Tangent) -> Tangent | None:
         if not here.is_usable:
             return None
         planes.append(np.append(-here.slope, here.value - here.slope @ here.position) / here.steepness)
-        # Lawson and Hanson's least distance programming.
-        matrix, last = np.transpose(planes), np.append(np.zeros(margin.dim), 1.0)
-        residual = matrix @ optimize.nnls(matrix, last)[0] - last
-        if np.linalg.norm(residual[:-1]) >= -residual[-1] * _FARTHEST:
+        if (position := nearest_beyond(*np.split(np.array(planes), [-1], axis=1))) is None:
             return None
-        position = -residual[:-1] / residual[-1]
         value = margin.at(position)
         if np.linalg.norm(position - here.position) < (tolerance := margin.tolerance(here.distance)):
             is_on_boundary = abs(value) < 10 * tolerance * here.steepness and here.distance > 0
-            return Tangent(position, value, -position * here.steepness / here.distance) if is_on_boundary else None
+            return Tangent(position, value, here.slope).facing_the_origin() if is_on_boundary else None
         here = Tangent(position, value, margin.slope(position, value))
     return None
 

@@ -137,7 +137,7 @@ def off_centre(components: Components, rng: np.random.Generator) -> Array:
 def find_tangents(components: Components, rng: np.random.Generator) -> Tangents:
     """Start each component from the origin, and then from failures that its half-spaces leave out."""
     count = components.size
-    normal, depth = design_points(components, off_centre(components, rng), np.arange(count))
+    normal, depth = _design_points(components, off_centre(components, rng), np.arange(count))
     found = np.isfinite(depth)
     normal, depth, owner = normal[found], depth[found], np.flatnonzero(found)
 
@@ -163,7 +163,7 @@ def find_tangents(components: Components, rng: np.random.Generator) -> Tangents:
             break
         rows = inside[:, which].argmin(axis=0)
         untried[rows, which] = False
-        for one, new, reach in zip(which, *design_points(components, wide[rows], which), strict=True):
+        for one, new, reach in zip(which, *_design_points(components, wide[rows], which), strict=True):
             own = owner == one
             unsettled[one] = math.isnan(reach)
             if math.isfinite(reach) and not (np.linalg.norm(normal[own] - new, axis=1) * max(reach, 1) < _SAME).any():
@@ -191,7 +191,7 @@ def _crosses_a_step(components: Components, points: Array, failed: Array, rng: n
     return bool(len(rows) and (values[0] - values[1] > halfway / 4).any())
 
 
-def design_points(components: Components, start: Array, which: Array) -> tuple[Array, Array]:
+def _design_points(components: Components, start: Array, which: Array) -> tuple[Array, Array]:
     """Each one's unit normal towards failure, and its depth: NaN if it was not found, and infinite if too far."""
     position, last = start.copy(), np.zeros(start.shape)
     normal, depth = np.zeros(start.shape), np.full(len(start), math.nan)

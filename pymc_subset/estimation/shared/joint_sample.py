@@ -150,8 +150,8 @@ def _half_spaces(tangents: Tangents, members: Array) -> tuple[list[Density], flo
     mass = members[:, tangents.owner] * special.ndtr(-tangents.depth)
     total = mass.sum(axis=1, keepdims=True)
     kept = np.flatnonzero((mass > _NEGLIGIBLE * total).any(axis=0))
-    # Where failure is common, the standard normal serves.
-    normal, depth = tangents.normal[kept], tangents.depth[kept].clip(0)
+    # Where failure is likely, the safe side is the one that needs draws.
+    normal, depth = tangents.normal[kept] * np.copysign(1, tangents.depth[kept, None]), np.abs(tangents.depth[kept])
     points, is_needed = normal * depth[:, None], np.zeros(len(kept), bool)
     for at in np.argsort(depth):
         is_needed[at] = not (np.linalg.norm(points[is_needed] - points[at], axis=1) < _SERVES).any()
@@ -234,6 +234,8 @@ class _JointSample:
             fixed = np.bincount(self.source[rows], parts, len(self.counts)) ** 2 / (self.counts + 1)
             error = total * math.sqrt(max(squares.sum() - fixed.sum(), 1 / self.count**2))
             value = max(1 - total, 0.5) if is_likely else min(total, 1.0)
+            if value >= 0.5:  # The densities aim at failures, so a safe region may have had no draw at all.
+                error = math.hypot(error, weight.max())
             found[index] = Probability(value, error / value, 2 * float(squares.sum() ** 2 / (squares @ squares)))
         return found
 
