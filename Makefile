@@ -13,7 +13,7 @@ demo: $(VENV)/has-package
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -27,10 +27,14 @@ docs: $(VENV)/has-docs
 # Those that measure wall time run alone. The others run JOBS at a time, the longest first.
 JOBS ?= 2
 ALONE := speed solvers graphs
-TOGETHER := equivalence posteriors paper records references few_calls precision decisions
+TOGETHER := equivalence replications posteriors paper records references few_calls precision decisions
 benchmarks: $(VENV)/has-bench
 	$(MAKE) -j1 $(ALONE:%=benchmark-%)
 	$(MAKE) -j$(JOBS) --keep-going --output-sync $(TOGETHER:%=benchmark-%)
+
+# The tests, with all their runs.
+benchmark-replications:
+	REPLICATE_IN_FULL=1 $(MAKE) test
 
 # Each starts from an empty compile cache.
 benchmark-%: SHELL := bash

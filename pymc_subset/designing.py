@@ -240,7 +240,7 @@ class _Runs:
                 place, result.beta - self.beta, error, is_precise, *self._slope(result) * self.axis.stretch(place)
             )
         if result.pf == 1:
-            if result.interval()[0] < special.ndtr(-self.beta):
+            if is_precise and result.interval()[0] < special.ndtr(-self.beta):
                 raise Stopped(
                     f"The run at {self.axis.value(place):.6g} saw no survival, in too few calls to tell more."
                 )

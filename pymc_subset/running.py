@@ -108,7 +108,9 @@ class Run:
                 for name, (value, error) in run.derivatives.items()
             }
             return replace(estimate, probability=found.complement, warnings=(*estimate.warnings, *survival.warnings))
-        if found.misses and estimate.probability.value >= 1:
+        if estimate.probability.value >= 1 and 0 < found.value < 1 and not found.misses:
+            estimate = replace(estimate, probability=found.complement)
+        elif estimate.probability.value >= 1 and found.misses:
             # The levels did as much as this many draws that all failed.
             draws = max(found.misses / found.value, estimate.probability.dof)
             estimate = replace(estimate, probability=replace(estimate.probability, dof=draws))

@@ -4,6 +4,7 @@ Every tolerance comes from the errors that the runs state, or from theory. The r
 wild run would widen it by enough to pass.
 """
 
+import os
 import warnings
 
 import numpy as np
@@ -13,16 +14,23 @@ from scipy import stats
 MEAN_LIMIT, RUN_LIMIT = 4, 5
 # An error bar with few degrees of freedom has a very wide interval, which is trusted only this far.
 _WIDEST_RUN_LIMIT = 8
+# `make test` makes a third of each test's runs, and leaves out those marked `long`. `make benchmark-replications` sets
+# this variable, and makes them all.
+IN_FULL = bool(os.environ.get("REPLICATE_IN_FULL"))
 
 
 class RunFarOff(AssertionError):
     """The mean is right, but a single value is beyond its own error bar."""
 
 
+def seeds(count):
+    return range(count if IN_FULL else max(count // 3, min(count, 2)))
+
+
 def runs(simulation, count, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        return [simulation.run(random_seed=seed, progressbar=False, **options) for seed in range(count)]
+        return [simulation.run(random_seed=seed, progressbar=False, **options) for seed in seeds(count)]
 
 
 def assert_mean(values, errors, exact, slack=0.0):
@@ -59,4 +67,4 @@ def assert_right(found, exact):
         is_near = low <= exact <= high and abs(np.log(own)) <= _WIDEST_RUN_LIMIT * spread
         assert is_near, f"a run is far off: {own:.3g} of exact, with a c.o.v. of {each.cov:.2g}"
     missed = sum(not low <= exact <= high for low, high in (each.interval(0.95) for each in found))
-    assert missed <= 0.05 * len(found) + MEAN_LIMIT * np.sqrt(0.95 * 0.05 * len(found)), f"{missed} intervals missed"
+    assert missed <= stats.binom.isf(stats.norm.sf(MEAN_LIMIT), len(found), 0.05), f"{missed} intervals missed"

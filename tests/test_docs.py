@@ -12,6 +12,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
+LONG_EXAMPLES = ("behaviour", "external_program", "fatigue")
 # The exact failure probability of an example, and the c.o.v. of its run.
 KNOWN = {
     "demo": (4.43e-5, 0.05),
@@ -56,7 +58,9 @@ def test_the_readme_links_to_every_page():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name in LONG_EXAMPLES)) for name in EXAMPLES]
+)
 def test_an_example_runs(name, capsys, monkeypatch, tmp_path):
     if name == "opensees_frame":
         try:

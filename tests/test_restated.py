@@ -147,6 +147,11 @@ def test_a_design_within_bounds_that_are_far_too_wide(datum, max_evals):
         assert_designs(g, "a", datum + 3.8 * 2**0.5, 1, bounds=(0, 2 * datum + 30), beta=3.8, max_evals=max_evals)
 
 
+def test_a_design_whose_lower_bound_is_just_beyond_the_reach_of_a_rough_run():
+    with pm.Model():
+        assert_designs(pm.Data("c", 0.0) - pm.Normal("x"), "c", -2.23, 3, bounds=(-4.2, 0), beta=-2.23)
+
+
 def test_a_design_for_a_negative_beta():
     with pm.Model():
         (found,) = assert_designs(pm.Data("c", 0.0) - pm.Normal("x"), "c", -3, 1, bounds=(-5, 1), beta=-3)

@@ -37,12 +37,12 @@ class Probability:
         if self.value >= 1 and self.cov == 0:
             low, high = tail ** (1 / self.dof), 1.0
         else:
-            # An importance estimate can pass 1, where there are no odds.
+            # An importance estimate can come within its error of 1 or pass it, where the odds have no upper bound.
             value = min(self.value, max(1 - self.cov / 2, 0.5))
             spread = math.sqrt(math.log1p(self.cov**2)) / max(1 - value, 1e-12)
             reach = -special.stdtrit(self.dof, tail) * spread
             low, high = (float(special.expit(special.logit(value) + side * reach)) for side in (-1, 1))
-            low, high = min(low, self.value), max(high, min(self.value, 1.0))
+            low, high = min(low, self.value), 1.0 if value < self.value else max(high, value)
         return (0.0, high * (1 - tail ** (1 / self.misses))) if self.misses else (low, high)
 
 

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytest
-from exactness import RUN_LIMIT, assert_close, assert_mean
+from exactness import RUN_LIMIT, assert_close, assert_mean, seeds
 from scipy import stats
 
 import pymc_subset as pms
@@ -48,14 +48,14 @@ def check_runs(results, values, exact):
 
 def test_one_run(linear):
     values = np.array([-0.1, 0.2, 0.7, 1.5, 2.5, 3.5, 5])
-    check_runs((linear.run(random_seed=seed, **QUIET) for seed in range(100)), values, stats.norm.cdf(values - 3.5))
+    check_runs((linear.run(random_seed=seed, **QUIET) for seed in seeds(100)), values, stats.norm.cdf(values - 3.5))
 
 
 def test_importance_draws_where_the_levels_went_the_wrong_way():
     # The levels follow the gentle slope in x, but the failures lie beyond the cliff in y.
     misled = simulation(lambda x, y: pm.math.minimum(5.5 - x, 10 * (4 - y)))
     with warnings.catch_warnings(action="ignore"):
-        results = [misled.run(random_seed=seed, target_cov=0.1, **QUIET) for seed in range(40)]
+        results = [misled.run(random_seed=seed, target_cov=0.1, **QUIET) for seed in seeds(40)]
     assert {result.estimator for result in results} == {"importance"}
     assert np.median([result.summary()["probability"].iloc[-1] / result.pf for result in results]) < 0.1
     values = np.array([-1, 0.3, 0.8, 2.5, 4, 5])
@@ -67,7 +67,7 @@ def test_pooled_runs(pooling_alone):
         x = pm.Normal("x")
         pm.Normal("test", x, 1, observed=2.0)
         updated = pms.SubsetSimulation(3 - x, draws=500)
-    results = [updated.run(random_seed=seed, start="bus", target_cov=0.12, **QUIET) for seed in range(30)]
+    results = [updated.run(random_seed=seed, start="bus", target_cov=0.12, **QUIET) for seed in seeds(30)]
     assert {result.estimator for result in results} == {"pooled"}
     values = np.array([-0.1, 0.3, 0.8, 1.5, 2.5])
     check_runs(results, values, stats.norm.cdf(values, 2, math.sqrt(0.5)))
@@ -79,7 +79,7 @@ def test_pooled_runs(pooling_alone):
 def test_a_stepped_output_gives_a_stepped_curve():
     stepped = simulation(lambda x, y: pm.math.ceil(2 * (3 - x)))
     values = np.array([0, 0.9, 1, 2.5, 4, 7])
-    results = [stepped.run(random_seed=seed, **QUIET) for seed in range(60)]
+    results = [stepped.run(random_seed=seed, **QUIET) for seed in seeds(60)]
     check_runs(results, values, stats.norm.cdf(np.floor(values) / 2 - 3))
     assert results[0].quantile(0.01) == 2
 

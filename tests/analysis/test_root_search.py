@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from exactness import seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
@@ -11,7 +12,7 @@ from scipy import special
 from pymc_subset.analysis.root_search import RootSearch, Stopped
 from pymc_subset.analysis.roots import Curves, Trial
 
-ERROR, SEARCHES = 0.012, 3
+ERROR, SEARCHES = 0.012, seeds(8)
 
 
 def levels_off(value):
@@ -61,7 +62,7 @@ class NoisyRuns:
 
 def searches(name, has_slope):
     curve, bounds, exact = CURVES[name]
-    for seed in range(SEARCHES):
+    for seed in SEARCHES:
         runs = NoisyRuns(curve, exact, has_slope, [seed, has_slope, *name.encode()])
         try:
             yield RootSearch(runs, bounds, ERROR).run(), runs
@@ -69,7 +70,7 @@ def searches(name, has_slope):
             yield None, runs
 
 
-@pytest.mark.parametrize("has_slope", [True, False])
+@pytest.mark.parametrize("has_slope", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_the_interval_covers_the_root(has_slope):
     covered = []
     for name, (curve, _, exact) in CURVES.items():
@@ -78,7 +79,7 @@ def test_the_interval_covers_the_root(has_slope):
                 assert abs(curve(runs.value) - curve(exact)) < 5 * ERROR, name
                 assert found.quantile(3e-7) < exact < found.quantile(1 - 3e-7), name
                 covered.append(found.quantile(0.025) < exact < found.quantile(0.975))
-    assert len(covered) > 0.9 * SEARCHES * len(CURVES)
+    assert len(covered) > 0.9 * len(SEARCHES) * len(CURVES)
     assert np.mean(covered) > 0.95 - 4 * math.sqrt(0.95 * 0.05 / len(covered))
 
 

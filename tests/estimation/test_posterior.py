@@ -73,6 +73,7 @@ def test_a_far_mode_is_measured_and_a_plain_run_warns_of_it():
     assert low <= exact <= high or (not plain.converged and "second mode" in " ".join(plain.warnings))
 
 
+@pytest.mark.long
 def test_a_far_mode_is_reported_where_many_modes_force_pooling():
     with pm.Model():
         x, state = pm.Normal("x", 0, 2, shape=3), pm.Normal("state", 0, 20)
@@ -165,6 +166,7 @@ def test_max_evals_bounds_the_work_on_the_density_too():
     assert result.n_density_evals < 500_000
 
 
+@pytest.mark.long
 def test_the_error_bar_counts_the_chains(monkeypatch):
     """Without the evidence a skewed density goes by umbrella sampling, whose draws make most of the error."""
     monkeypatch.setattr(whitened, "measure_evidence", lambda *arguments: None)

@@ -16,8 +16,11 @@ DOMAINS = ["half-space", "ring", "wavy", "non-Gaussian", "with data"]
 WALLS = {"reject": RSHMC(), "Newton": BBHMC(hit="newton"), "secant": BBHMC(hit="secant")}
 
 
-@pytest.mark.parametrize("name", DOMAINS)
-@pytest.mark.parametrize("persistence", [0.0, 0.7])
+@pytest.mark.parametrize(
+    ("persistence", "name"),
+    [(0.0, name) for name in DOMAINS]
+    + [pytest.param(0.7, name, marks=[pytest.mark.long] * (name != "ring")) for name in DOMAINS],
+)
 @pytest.mark.parametrize("wall", WALLS)
 @pytest.mark.parametrize("leapfrog", [False, True], ids=["rotation", "leapfrog"])
 def test_each_dynamics_with_each_wall(leapfrog, wall, persistence, name):

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from exactness import assert_close, assert_right, runs
+from exactness import assert_close, assert_right, runs, seeds
 from posterior_models import MODELS
 from reference_models import CASES
 from scipy import signal, stats
@@ -153,7 +153,7 @@ def test_thinning_shrinks_the_error_bar():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("length, memory", [(500, 0.0), (500, 0.95), (30, 0.0)])
 def test_given_draws_bring_their_own_error(fitted, length, memory):
-    starts = (as_arviz(r=posterior_draws(seed, length, memory)) for seed in range(40))
+    starts = (as_arviz(r=posterior_draws(seed, length, memory)) for seed in seeds(40))
     assert_right([fitted.run(start=each, random_seed=i, progressbar=False) for i, each in enumerate(starts)], EXACT)
 
 

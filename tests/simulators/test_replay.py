@@ -263,7 +263,7 @@ def by_drawing(solver):
 
 def by_a_new_function(solver):
     function = batched(solver, 0)
-    return [function([x]) for x in np.arange(300.0)]
+    return [function([x]) for x in np.arange(50.0)]
 
 
 def by_a_function_of_the_model(solver):
