@@ -55,7 +55,7 @@ def test_importance_draws_where_the_levels_went_the_wrong_way():
     # The levels follow the gentle slope in x, but the failures lie beyond the cliff in y.
     misled = simulation(lambda x, y: pm.math.minimum(5.5 - x, 10 * (4 - y)))
     with warnings.catch_warnings(action="ignore"):
-        results = [misled.run(random_seed=seed, target_cov=0.1, **QUIET) for seed in seeds(40)]
+        results = [misled.run(random_seed=seed, target_cov=0.1, **QUIET) for seed in range(40)]
     assert {result.estimator for result in results} == {"importance"}
     assert np.median([result.summary()["probability"].iloc[-1] / result.pf for result in results]) < 0.1
     values = np.array([-1, 0.3, 0.8, 2.5, 4, 5])
