@@ -185,6 +185,20 @@ def test_form_sees_the_member_that_is_strongest_at_the_median(way):
     assert result.beta == pytest.approx(np.log(4) / np.hypot(0.35, 0.1), abs=1e-3)
 
 
+@pytest.mark.parametrize("is_solver", [False, True])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_surrogate_learns_each_branch_of_an_extreme_in_unlike_units(side, is_solver):
+    """As a minimum, the margin in the smallest units hides the others until they are all but zero."""
+    reach, units = np.array([4.0, 3.8, 4.1] if side > 0 else [1.5, 1.0, 2.0]), np.array([1e-3, 1, 1e3])
+    with pm.Model():
+        x = pm.Normal("x", shape=3)
+        margins = units * (reach - (pms.simulator(lambda x: x + 0.0, shape=3)(x) if is_solver else x))
+        simulation = pms.SubsetSimulation(5 + side * (side * margins).min(), threshold=5)
+    found = runs(simulation, 6, target_cov=0.05, max_evals=300)
+    assert all(each.converged and each.estimator == "surrogate" for each in found)
+    assert_right(found, 1 - N.cdf(reach).prod() if side > 0 else N.sf(reach).prod())
+
+
 GROUPS = {
     "a min of maxima": lambda r: pt.minimum(r[:2].max(), r[2:].max()) - 6,
     "a member or a group": lambda r: pt.minimum(r[0], r[2:].max()) - 6,

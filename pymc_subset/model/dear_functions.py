@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,9 @@ from pymc_subset.model.space import Space
 from pymc_subset.model.variables import ModelReadout
 from pymc_subset.simulators import Solver, solver_outputs, solvers_in, wrap_black_boxes
 
+# More branches than this are mostly the steps of one time history, and would make the regression slow.
+_MOST_BRANCHES = 16
+
 
 def columns_in(space: Space, graphs: Sequence[Variable]) -> Array:
     """The coordinates of the variables that these graphs over the blocks use."""
@@ -29,6 +32,10 @@ def columns_in(space: Space, graphs: Sequence[Variable]) -> Array:
 def dear_function(evaluator: Evaluator, threshold: float) -> DearFunction:
     functions, space = evaluator.functions, evaluator.space
     is_system = functions.limit.system is not None
+    columns, workers = columns_in(space, space.express([functions.limit.margins])), _workers(functions.limit_solvers)
+    if (with_branches := functions.margin_and_branches(_MOST_BRANCHES)) is not None:
+        extreme = _Extreme(evaluator, with_branches, threshold)
+        return DearFunction(extreme.evaluate, extreme.combine, columns, workers)
 
     def evaluate(position: Array) -> tuple[Array, Array]:
         margins = evaluator.margins(position)
@@ -38,8 +45,37 @@ def dear_function(evaluator: Evaluator, threshold: float) -> DearFunction:
     def combine(margins: Array) -> Array:
         return evaluator.bound(functions.combine)(margins)[0] if is_system and len(margins) else margins[:, 0]
 
-    columns = columns_in(space, space.express([functions.limit.margins]))
-    return DearFunction(evaluate, combine, columns, _workers(functions.limit_solvers))
+    return DearFunction(evaluate, combine, columns, workers)
+
+
+class _Extreme:
+    """A limit state that may be the least or the greatest of its branches, which the first calls tell.
+
+    If so, each branch is learnt, as an event's components are. The value alone would show only the branch that governs
+    at each point, and one in smaller units would hide the others.
+    """
+
+    def __init__(self, evaluator: Evaluator, function: Batched, threshold: float) -> None:
+        self._evaluator, self._function, self._threshold = evaluator, function, threshold
+        self._picks: list[Callable[..., Array]] | None = None
+
+    def evaluate(self, position: Array) -> tuple[Array, Array]:
+        (found,) = self._evaluator.call(self._function, position)
+        value, branches = self._evaluator.combined(found[:, 0], position), found[:, 1:]
+        is_invalid = ~np.isfinite(value)
+
+        def gives_value(pick: Callable[..., Array]) -> Array:
+            return np.isclose(pick(branches, axis=1), value, rtol=1e-9, atol=0)
+
+        if self._picks is None:
+            self._picks = [pick for pick in (np.min, np.max) if (gives_value(pick) | is_invalid).all()]
+        margins = value[:, None]
+        if self._picks:
+            margins = np.where(gives_value(self._picks[0])[:, None], branches, margins)
+        return value - self._threshold, margins - self._threshold
+
+    def combine(self, margins: Array) -> Array:
+        return (self._picks or [np.min])[0](margins, axis=1)
 
 
 class CutLikelihood:

@@ -90,11 +90,14 @@ class ModelFunctions:
     @cached_property
     def margins(self) -> Batched:
         """The limit state, or a system's margins; NaN wherever something on the way to it was invalid."""
+        return self._nan_where_invalid(self._written_margins, self._margins)
+
+    def _nan_where_invalid(self, written: Variable, simplified: Variable | None = None) -> Batched:
         # A solver's NaN can be lost in a comparison, or in a rewrite, so it is looked for in the graph as written.
-        (margins,) = wrap_black_boxes([self._written_margins])
+        (margins,) = wrap_black_boxes([written])
         flags = _solver_failures(margins) + self.space.invalid(self.structure.with_ancestors(self.limit.variables))
         if not flags:
-            return self._batched("limit state", [margins], [self._margins])
+            return self._batched("limit state", [margins], None if simplified is None else [simplified])
         return self._batched("limit state", [pt.switch(pt.any(flags), np.nan, margins)])
 
     @cached_property
@@ -162,9 +165,18 @@ class ModelFunctions:
         count = len(self.limit.component_names)
         return MarginFunctions(count, self.margins, self._weighted_gradient(without_ties(margins), count))
 
+    def _smooth_branches(self, threshold: float) -> Variable:
+        return smooth_branches(without_ties(self.limit.margins) - threshold, set(self.structure.symbols.values()))
+
+    def margin_and_branches(self, most: int) -> Batched | None:
+        """A numeric limit state followed by its smooth branches, if it has from two to ``most`` of them."""
+        if self.limit.system is not None or not 1 < shape_of(branches := self._smooth_branches(0.0))[0] <= most:
+            return None
+        return self._nan_where_invalid(self.space.express([pt.concatenate([self.limit.margins.ravel(), branches])])[0])
+
     def branches(self, threshold: float) -> MarginFunctions | None:
         """The smooth branches of the margins less the threshold, or None if there is only one."""
-        branches = smooth_branches(without_ties(self.limit.margins) - threshold, set(self.structure.symbols.values()))
+        branches = self._smooth_branches(threshold)
         if (count := shape_of(branches)[0]) == 1:
             return None
         written = self.space.express([branches])
