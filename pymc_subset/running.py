@@ -13,15 +13,16 @@ import numpy as np
 
 from pymc_subset.estimation.budget import Budget, OutOfBudget, OutOfTime
 from pymc_subset.estimation.estimate import Estimate, Progress, complete
-from pymc_subset.estimation.messages import message
+from pymc_subset.estimation.messages import given_up, message
 from pymc_subset.estimation.precision import estimate_probability
 from pymc_subset.estimation.progress import ProgressBar
 from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
+from pymc_subset.estimation.steps import StepLog
 from pymc_subset.estimation.subset import SubsetSettings, fits_in_memory
 from pymc_subset.methods import choose_method, emulated_run, has_dear_likelihood, surrogate_stages
 from pymc_subset.model.checks import run_warnings
 from pymc_subset.model.dear_functions import SurrogateReadout
-from pymc_subset.model.differentiation import Derivatives, differentiate, sparing_calls
+from pymc_subset.model.differentiation import EXTRA_CALLS, Derivatives, differentiate
 from pymc_subset.model.level_zero import LevelZero, PreparedRun
 from pymc_subset.model.parameters import differentiable_parameters
 from pymc_subset.model.reliability_model import ReliabilityModel
@@ -49,7 +50,9 @@ class Run:
         if options.down_to is not None and (setup.threshold != 0 or reliability.limit.component_names):
             raise ValueError("down_to finds the threshold, so it takes a numeric limit state and no threshold.")
         self.reliability, self.setup, self.options = reliability, setup, options
-        self.budget = Budget(options.max_evals or math.inf, options.max_seconds or math.inf)
+        self.budget = Budget(
+            options.max_evals or math.inf, options.max_seconds or math.inf, steps=StepLog(is_reported=True)
+        )
         self.data = reliability.snapshot()
         self.parameters = [] if options.wrt is None else differentiable_parameters(reliability, options.wrt)
         self.derivatives: Derivatives = {}
@@ -63,23 +66,29 @@ class Run:
         self._best: Callable[[], Estimate] = partial(Estimate.unknown, float(setup.threshold))
 
     def result(self) -> SubsetResult:
+        steps = self.budget.steps
+        if self._why_not:
+            steps.begin("surrogate")
+            steps.note(self._why_not)
         try:
             with self.session.active(), ProgressBar(bool(self.options.progressbar), self.budget) as bar:
                 estimate = self._answer(bar)
         except OutOfTime:
             estimate = self._best_so_far().stopped_by(Status.MAX_SECONDS)
         except KeyboardInterrupt as error:
+            steps.note(given_up(Status.INTERRUPTED, self.budget))
             error.partial_result = result = self._wrap(self._best_so_far().stopped_by(Status.INTERRUPTED))  # type: ignore[attr-defined]
             error.add_note(f"The best answer so far is this exception's partial_result:\n{result!r}")
             raise
         except Exception as error:
+            steps.note(given_up(Status.EXCEPTION, self.budget))
             if (estimate := self._best_so_far()).runs[0]:
                 error.partial_result = self._wrap(estimate.stopped_by(Status.EXCEPTION))  # type: ignore[attr-defined]
             raise
         return self._wrap(estimate)
 
     def _answer(self, bar: ProgressBar) -> Estimate:
-        with sparing_calls(self.budget, self.parameters):
+        with self.budget.keeping(EXTRA_CALLS if self.parameters else 0):
             estimate = self._estimate(bar)
         if self.prepared is None:
             return estimate
@@ -93,6 +102,8 @@ class Run:
 
     def _with_survival(self, estimate: Estimate, bar: ProgressBar) -> Estimate:
         """Take pf and its derivatives from a run for the complement, which shares this one's budget and session."""
+        self.budget.steps.begin("complement")
+        self.budget.steps.note("Failure is nearly certain, so the steps below measure the event of no failure.")
         run = copy.copy(self)
         run.reliability, run.setup, run._needs_survival = self.reliability.complement, self.setup.complement, False
         run.data, run.prepared = run.reliability.snapshot(), None
@@ -172,6 +183,7 @@ class Run:
         return estimate
 
     def _wrap(self, estimate: Estimate) -> SubsetResult:
+        self.budget.steps.close()
         prepared, wrap = self.prepared, partial(build_result, budget=self.budget, kernel=repr(self.setup.kernel))
         if prepared is None or not estimate.runs[0]:
             return wrap(estimate, None, n_invalid=0, space=self.setup.space, start="none")

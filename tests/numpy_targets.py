@@ -11,7 +11,7 @@ def counted_event(target):
     budget = Budget()
 
     def limit_state(position):
-        budget.n_evals += len(position)
+        budget.charge(len(position))
         return target.limit_state(position)
 
     return RareEvent(replace(target, limit_state=limit_state), 0.0, budget)

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import monotonic as _clock
 
+from pymc_subset.estimation.steps import StepLog
+
 _UNLIMITED = 10**15
 OUT_OF_REACH = 1e9
 """Calls that no run sets out to make, unless ``max_evals`` or ``max_seconds`` says where to stop."""
@@ -25,7 +27,7 @@ class OutOfTime(Exception):
 
 @dataclass
 class Budget:
-    """Whoever evaluates the target keeps the counts, and asks `require` before each batch."""
+    """The one account of a run's calls. Whoever evaluates a batch calls `require` before it, and `charge` after."""
 
     max_evals: float = math.inf
     max_seconds: float = math.inf
@@ -34,6 +36,8 @@ class Budget:
     n_density_evals: int = 0
     on_batch: Callable[[], None] | None = None
     began: float = field(default_factory=lambda: _clock())
+    steps: StepLog = field(default_factory=StepLog)
+    _kept_back: int = 0
 
     @property
     def is_limited(self) -> bool:
@@ -49,31 +53,61 @@ class Budget:
         finally:
             setattr(self, limit, kept)
 
+    @contextmanager
+    def keeping(self, share: float) -> Iterator[None]:
+        """For a while, keep back enough of ``max_evals`` for later work that adds this share to the calls."""
+        before = self._kept_back
+        if self.max_evals < math.inf:
+            self._kept_back += int(self.max_evals) - math.ceil(self.max_evals / (1 + share))
+        try:
+            yield
+        finally:
+            self._kept_back = before
+
+    def charge(self, values: int, gradients: int = 0) -> None:
+        self.n_evals += values
+        self.n_grad_evals += gradients
+        self.steps.charge(values + gradients)
+
+    def charge_density(self, points: int) -> None:
+        """These are counted, but only the time limits them."""
+        self.require(0)
+        self.n_density_evals += points
+
     def spent(self) -> int:
         return self.n_evals + self.n_grad_evals
 
     def left(self) -> int:
-        return int(max(min(self.max_evals - self.spent(), _UNLIMITED), 0))
+        return int(max(min(self.max_evals - self._kept_back - self.spent(), _UNLIMITED), 0))
 
     def require(self, calls: int) -> None:
         if self.on_batch is not None:
             self.on_batch()
         if _clock() - self.began > self.max_seconds:
+            self.steps.note("Stopped, as max_seconds was used up.")
             raise OutOfTime
-        if calls and self.spent() + calls > self.max_evals:
+        if calls and self.spent() + calls > self.max_evals - self._kept_back:
+            self.steps.note("Stopped, as max_evals left no room for the next batch.")
             raise OutOfBudget
 
 
-class LearningBudget:
-    """The part of a budget that the search and the pilots may spend: ``calls`` from now on, if there is room."""
+class Share:
+    """A number of a budget's calls, counted from now. It is a plan and not a limit: only the budget refuses a batch."""
 
     def __init__(self, budget: Budget, calls: float) -> None:
-        self._budget = budget
-        self.is_cut = calls > _LEARNING_SHARE * budget.left()
-        self._ends = budget.spent() + min(calls, _LEARNING_SHARE * budget.left())
+        self._budget, self._ends = budget, budget.spent() + calls
 
     def left(self) -> int:
         return int(max(min(self._ends - self._budget.spent(), self._budget.left()), 0))
 
     def close(self) -> None:
         self._ends = 0
+
+
+class LearningBudget(Share):
+    """The share of the search and the pilots. It ``is_cut`` if the budget has no room for all these ``calls``."""
+
+    def __init__(self, budget: Budget, calls: float) -> None:
+        room = _LEARNING_SHARE * budget.left()
+        super().__init__(budget, min(calls, room))
+        self.is_cut = calls > room

@@ -21,8 +21,7 @@ _CAUSES = {
     ),
     Status.MAX_SECONDS: "max_seconds={max_seconds:g} was used up; raise it to go on",
     Status.OUT_OF_REACH: (
-        "the target would take about {needed:.0e} calls. Raise target_cov, or say when to stop with max_evals or "
-        "max_seconds"
+        "the target would take {needed} calls. Raise target_cov, or say when to stop with max_evals or max_seconds"
     ),
     Status.INTERRUPTED: "the run was interrupted",
     Status.MAX_LEVELS: "max_levels={levels} was used up; raise it to go on",
@@ -75,8 +74,25 @@ def form_message(design_points: int, obstacle: Status | None, budget: Budget) ->
     return f"{text}{', but' if design_points else ':'} {_CAUSES[obstacle].format(**vars(budget))}."
 
 
+def given_up(status: Status, budget: Budget) -> str:
+    """The outcome of a step that was left for this reason."""
+    return f"Given up: {_CAUSES[status].format(**vars(budget), needed='too many')}."
+
+
+def outcome(estimate: Estimate, budget: Budget) -> str:
+    """The outcome of a step that made this estimate."""
+    found = estimate.probability
+    return message(estimate, budget) + ("" if found.misses else f" That gives pf = {min(found.value, 1):.3g}.")
+
+
+def of_free_sampling(estimate: Estimate) -> str:
+    """The outcome of sampling on a surrogate."""
+    found = estimate.probability
+    return "It reached no failure." if found.misses else f"The surrogate's own pf is {min(found.value, 1):.3g}."
+
+
 def message(estimate: Estimate, budget: Budget) -> str:
-    facts = vars(budget) | {"levels": len(estimate.runs[0]), "needed": estimate.needed_calls}
+    facts = vars(budget) | {"levels": len(estimate.runs[0]), "needed": f"about {estimate.needed_calls:.0e}"}
     causes = [_CAUSES[status].format(**facts) for status in estimate.obstacles]
     words = _WORDS[estimate.estimator] if estimate.surrogate is None else _of_surrogate
     sentences = [words(estimate, causes[0] if causes else None)]

@@ -114,7 +114,7 @@ class CutLikelihood:
         def given(position: Array, flat: Array) -> Array:
             if not len(position):
                 return np.empty(0)
-            evaluator.count_density(position)
+            evaluator.budget.charge_density(len(position))
             parts = np.split(flat, np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])[:-1], axis=1)
             parts = [part.reshape(len(flat), *shape) for part, shape in zip(parts, self._shapes, strict=True)]
             (value,) = evaluator.bound(self._rest)(*self._space.split(position), *parts)

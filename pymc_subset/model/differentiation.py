@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +12,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_subset.analysis import derivatives
 from pymc_subset.analysis.jumps import has_jump
-from pymc_subset.estimation.budget import Budget, OutOfBudget
+from pymc_subset.estimation.budget import OutOfBudget, Share
 from pymc_subset.estimation.differences import Differences, ParameterScale, parameter_scale
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.subset import fits_in_memory
@@ -27,7 +26,7 @@ Derivatives = dict[str, tuple[Array, Array]]
 """For each parameter, d log pf and its standard error, in its shape."""
 
 # What derivatives add to the calls of a run, at most, if the graph has a gradient.
-_EXTRA_CALLS = 0.2
+EXTRA_CALLS = 0.2
 # Finite differences take a call for each draw and element, and fewer draws than this would tell too little.
 _LEAST_DRAWS, _USELESS_DRAWS = 500, 20
 # Without a gradient, steepness comes from differences in this many directions.
@@ -61,25 +60,16 @@ _Change = Callable[[float, Array], Array]
 """The change of such a function over a step in a parameter, at the positions with these indices."""
 
 
-@contextlib.contextmanager
-def sparing_calls(budget: Budget, parameters: Sequence[SharedVariable]) -> Iterator[None]:
-    """Keep back, for a while, the part of ``max_evals`` that derivatives by these parameters will take."""
-    whole = budget.max_evals
-    if parameters and whole < math.inf:
-        budget.max_evals = math.ceil(whole / (1 + _EXTRA_CALLS))
-    try:
-        yield
-    finally:
-        budget.max_evals = whole
-
-
 def differentiate(
     evaluator: Evaluator, estimate: Estimate, parameters: Sequence[SharedVariable], rng: np.random.Generator
 ) -> tuple[Estimate, Derivatives]:
     """The estimate with any new warnings, and the derivatives. Those that cannot be had are NaN."""
+    evaluator.budget.steps.begin("derivatives")
     work = _Differentiation(evaluator, estimate, parameters, rng)
     with np.errstate(all="ignore"):
         found = work.run()
+    known = sum(int(np.isfinite(value).sum()) for value, _ in found.values())
+    evaluator.budget.steps.note(" ".join([f"Found {known} of {work.size} derivatives.", *work.warnings]))
     return replace(estimate, warnings=(*estimate.warnings, *work.warnings)), found
 
 
@@ -94,7 +84,7 @@ class _Differentiation:
         self.size = int(ends[-1])
         self.warnings: list[str] = []
         self._step_errors = np.zeros(self.size)
-        self._ends = self.budget.spent() + min(int(_EXTRA_CALLS * self.budget.spent()), self.budget.left())
+        self._share = Share(self.budget, int(EXTRA_CALLS * self.budget.spent()))
 
     def run(self) -> Derivatives:
         probability = self.estimate.probability
@@ -165,17 +155,17 @@ class _Differentiation:
         # A black box may hold a step, and where on_invalid has decided, the edge of the invalid region is one.
         suspects = moving if function is None or self.evaluator.n_invalid else functions.in_branches(moving)
         depth = np.where(np.isfinite(sample.value), self.estimate.threshold - sample.value, 0)
-        allowed = _JUMP_SHARE * (self._ends - self.budget.spent()) / max(len(suspects), 1)
+        allowed = _JUMP_SHARE * self._share.left() / max(len(suspects), 1)
         tried = self._failures(sample, int(min(_JUMP_DRAWS, allowed / 8)) or 1)
         failures, least = (sample.position[tried], depth[tried]), _LEAST_JUMP * float(np.median(depth[tried]))
         stepping = [each for each in suspects if self._jumps(self._limit_state, each, *failures, least, allowed)]
 
         if function is None:
-            most = max((self._ends - self.budget.spent()) // (size + _DIRECTIONS), _LEAST_DRAWS)
+            most = max(self._share.left() // (size + _DIRECTIONS), _LEAST_DRAWS)
             most = min(most, (self.budget.left() - size * _SCALE_CALLS) // (size + _DIRECTIONS))
         else:
             # The gradient's graph may round a solver's inputs otherwise, and so call it again.
-            most = (self._ends - self.budget.spent()) // (2 if functions.limit_solvers else 1)
+            most = self._share.left() // (2 if functions.limit_solvers else 1)
         if most < _USELESS_DRAWS:
             raise OutOfBudget
         rows, chance = derivatives.pick_near_boundary(sample, most, self.rng)
@@ -214,7 +204,7 @@ class _Differentiation:
     def _scores(self, position: Array, weighing: tuple[SharedVariable, ...]) -> Array:
         """The derivatives of the log-density, a column for each element."""
         if (function := self.functions.density_derivatives(weighing)) is not None:
-            self.evaluator.count_density(position)
+            self.evaluator.budget.charge_density(len(position))
             return _side_by_side(function.bind(self.data)(*self.functions.space.split(position)))
         value = self._log_density(self.data, position)
         return self._differences(self._log_density, weighing, position, value, np.ones(len(position)))

@@ -106,8 +106,7 @@ class Evaluator:
             if is_gradient:  # Its graph may round a solver's inputs otherwise, and so ask for the values again.
                 self._points[0] += min(len(position), self.session.n_calls - solved)
             after = self._calls_made()
-            self.budget.n_evals += after[0] - before[0]
-            self.budget.n_grad_evals += after[1] - before[1]
+            self.budget.charge(after[0] - before[0], after[1] - before[1])
 
     def _calls_made(self) -> tuple[int, int]:
         """Of values and of gradients. A solver is not asked twice about the same inputs, so it may have seen fewer."""
@@ -138,16 +137,16 @@ class Evaluator:
         return self.space.join(self.call(self.functions.limit_gradient, position, is_gradient=True))
 
     def log_likelihood(self, position: Array) -> Array:
-        self.count_density(position)
+        self.budget.charge_density(len(position))
         return self._density(self.functions.log_likelihood, position, False)[0]
 
     def log_density(self, position: Array) -> Array:
-        self.count_density(position)
+        self.budget.charge_density(len(position))
         return self._density(self.functions.log_density, position, False)[0]
 
     def density_gradient(self, position: Array) -> tuple[Array, Array]:
         assert self.functions.density_gradient is not None
-        self.count_density(position)
+        self.budget.charge_density(len(position))
         return self._density(self.functions.density_gradient, position, True)
 
     def predictors(self, position: Array) -> Array | None:
@@ -163,10 +162,6 @@ class Evaluator:
             return value, self.space.join(parts)
 
         return slope
-
-    def count_density(self, position: Array) -> None:
-        self.budget.require(0)
-        self.budget.n_density_evals += len(position)
 
     def _density(self, function: Batched, position: Array, with_gradient: bool) -> tuple[Array, Array]:
         """A log-density that is finite or -inf. One chain's trouble never reaches another chain."""

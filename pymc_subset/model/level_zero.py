@@ -50,6 +50,14 @@ _FUNNEL = 2.0
 # The most moves for one draw of a level where data make the chains slow, and the most if they cost a solver's time.
 _MOST_MOVES, _MOST_MOVES_OF_A_SOLVER = 10, 4
 
+_SOURCES = {
+    "direct": "independent draws of the model",
+    "bus": "Bayesian updating with structural reliability methods (BUS)",
+    "hmc": "Hamiltonian chains",
+    "nuts": "PyMC's NUTS",
+    "draws": "the given draws",
+}
+
 
 @dataclass(frozen=True)
 class PreparedRun:
@@ -103,10 +111,17 @@ class LevelZero:
     rng: np.random.Generator
 
     def prepare(self, start: Any, thin: int | None, threshold: float) -> PreparedRun:
+        self.budget.steps.begin("start")
         prepared = self._choose(start, thin)
         settings = prepared.settings
         threshold = threshold if settings.down_to is None else -math.inf
+        steps = self.budget.steps
+        steps.note(f"Level 0 comes from {_SOURCES[prepared.start]}, and the chains move in {prepared.space} space.")
+        if has_records := bool(prepared.evaluator.functions.limit.records):
+            steps.begin("ordering records")
         prepared.evaluator.order_states(lambda: settings.draw_start(settings.draws, self.rng).rows, threshold, self.rng)
+        if has_records:
+            steps.note("Sorted the rows that a discrete variable picks from, by their effect on the limit state.")
         return prepared
 
     def _choose(self, start: Any, thin: int | None) -> PreparedRun:
@@ -198,16 +213,25 @@ class LevelZero:
             except UnreachablePosterior:
                 if self.reliability.functions(frozenset())[0].density_solvers:
                     raise
+                self._start_again("BUS cannot reach the posterior from the prior")
                 return self._hmc(None)
         prepared = self._hmc(None)
         chains = prepared.settings.draw_start
         assert isinstance(chains, ChainStart)
         if not chains.is_mixed and self._conditioned_size <= _MOST_FOR_BUS:
+            self._start_again("the Hamiltonian chains do not mix")
             with contextlib.suppress(UnreachablePosterior):
                 return self._bus(may_switch=True)
+            self._start_again("BUS cannot reach the posterior from the prior")
         if is_nearly_normal(prepared.modes) and prepared.evaluator.space.shaped <= prepared.evaluator.space.raw:
             chains.log_evidence = total_log_mass(prepared.modes)
         return prepared
+
+    def _start_again(self, reason: str) -> None:
+        steps = self.budget.steps
+        steps.note(f"Given up: {reason}.")
+        steps.close()
+        steps.begin("start")
 
     def _suits_bus(self) -> bool:
         structure, conditioned = self.reliability.structure, self._conditioned
@@ -292,6 +316,7 @@ class LevelZero:
                 "BUS settled in a minor mode of the posterior: the data are too far from the prior. Check the "
                 "priors, or use start='hmc'."
             )
+        self._start_again("BUS settled in a minor mode of the posterior")
         initial = rows[np.linspace(0, len(rows) - 1, MOST_CHAINS).astype(int)]
         start = ChainStart.prepare(*warmed_chains(target, initial, modes, False, self.rng), None)
         return self._finish(opened, start, "hmc", modes)

@@ -38,6 +38,7 @@ class Facts:
     n_invalid: int
     log_evidence: float | None
     n_density_evals: int = 0
+    steps: tuple[tuple[str, int, str], ...] = ()
 
 
 @dataclass(frozen=True)

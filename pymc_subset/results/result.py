@@ -158,6 +158,18 @@ class SubsetResult:
         """ArviZ data of equally weighted draws given failure. It has no draws if no failure was reached."""
         return self._draws("failure")
 
+    def steps(self) -> pd.DataFrame:
+        """What the run tried, in order: a row for each stage. It is empty for a file that was saved without them.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``step``, the stage's name; ``calls``, which sum to ``n_evals + n_grad_evals``; and
+            ``outcome``, which says what it found or why it was left.
+        """
+        frame = pd.DataFrame(list(self._record.facts.steps), columns=["step", "calls", "outcome"])
+        return frame.astype({"step": str, "calls": int, "outcome": str})
+
     def summary(self) -> pd.DataFrame:
         """The levels of the first subset run, a row each.
 
@@ -428,5 +440,6 @@ def build_result(
         n_invalid=n_invalid,
         log_evidence=estimate.log_evidence,
         n_density_evals=budget.n_density_evals,
+        steps=tuple((step.name, int(step.calls), step.outcome) for step in budget.steps.rows),
     )
     return SubsetResult(empty_record(facts) if readout is None else LiveRecord(facts, estimate, readout))

@@ -90,7 +90,13 @@ def checked_for_far_modes(estimate: Estimate, event: RareEvent, tolerance: float
         return estimate
     target, pf = event.target, 0.0 if estimate.probability.misses else estimate.probability.value
     far = unvisited(target, event.modes, estimate.runs[0][0].position.reshape(-1, target.dim))
+    if not far.modes:
+        return estimate
+    event.budget.steps.begin("unvisited modes")
     missed = float(failures_in(event, far, pf, rng).weight.sum())
+    event.budget.steps.note(
+        f"Failures in the modes that level 0 never visits have a probability of about {missed:.1g}."
+    )
     # The later levels may have found their way there, and then have counted a part of it.
     reached = _is_nearest(far.modes, event.modes, estimate.failure_position[:, target.informed_columns])
     if missed <= tolerance * pf + (reached.mean() * estimate.probability.interval(0.95)[1] if pf else 0):

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages, as_part, complete
+from pymc_subset.estimation.messages import of_free_sampling
 from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
 from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.estimation.surrogates.correction import Correction, calls_needed
@@ -86,13 +87,18 @@ class ActiveLearning:
         self._has_seen_failure = self._has_probed = False
 
     def run(self) -> Stages[Estimate]:
+        steps = self._budget.steps
         if not len(self._model):
+            steps.begin("initial design")
             yield Progress(0.0, "the initial design")
             self._begin()
+            steps.note(f"Fitted the first surrogate to {len(self._model)} points.")
         for attempt in range(1, _MOST_MEASUREMENTS + 1):
             population, correction, obstacle = yield from self._learn_and_check()
+            steps.begin("sampling on the surrogate")
             yield Progress(0.8, "measuring on the surrogate", partial(self._best, population))
             measured = yield from as_part(self._substitute.measure(self._measuring_cov(correction)), 0.8, 1.0)
+            steps.note(of_free_sampling(measured))
             if not population.pf or self._substitute.covers(measured, population):
                 break
             # The search on the surrogate found failures that the population, and so the calls, had not been near.
@@ -119,8 +125,11 @@ class ActiveLearning:
 
     def _learn_and_check(self) -> Stages[tuple[Population, Correction | None, Status | None]]:
         model, allowed = self._model, self._target_cov * math.sqrt(1 - _MEASURING_SHARE**2)
+        steps = self._budget.steps
         while True:
+            steps.begin("active learning")
             population = yield from self._learn()
+            steps.note(f"The surrogate has learnt from {len(model)} points, and gives pf = {population.pf:.3g}.")
             if not (population.pf and self._left()):
                 return population, None, Status.POOR_FIT if self._spare() else Status.MAX_EVALS
             correction, calls = Correction(), []
@@ -134,12 +143,17 @@ class ActiveLearning:
                     needed = len(correction) * ((correction.cov / allowed) ** 2 - 1)
                     if not is_last and self._left() > self._reserve and needed > len(correction) / 2:
                         break
+                steps.begin("surrogate check")
                 yield Progress(0.7, "checking the surrogate", partial(self._best, population))
                 count = self._filled(
                     np.clip(needed, 4 if len(correction) else _LEAST_CHECK, len(model) + len(correction))
                 )
                 calls.append(self._call(correction.draw(population, min(count, self._left()), self._rng)))
                 correction.record(calls[-1][1] <= 0, model.errors(*calls[-1]))
+                steps.note(
+                    f"{len(correction)} fresh calls correct its pf by {correction.factor - 1:+.1%}, to a c.o.v. of "
+                    f"{correction.cov:.2g}."
+                )
             if len(correction) and correction.cov <= allowed:
                 surprises = self._explore_further(population)
                 if not len(surprises[0]):
@@ -213,12 +227,14 @@ class ActiveLearning:
         model, design, calls = self._model, self._design, []
         wanted = _EXPLORING_SHARE * self._limit if self._budget.max_evals < math.inf else 0
         while design.n_explored < wanted and self._spare():
+            self._budget.steps.begin("exploration")
             count = self._filled(max(_LEAST_BATCH, min(design.n_explored / 4, wanted - design.n_explored)))
             calls.append(self._call(design.exploring(population, count)[: self._spare()]))
         if not calls:
             return np.empty(0), np.empty(0), np.empty(0)
         position, value, margins = (np.concatenate(part) for part in zip(*calls, strict=True))
         rows = model.surprises(position, value, margins)[:_MOST_SURPRISES]
+        self._budget.steps.note(f"Of {len(value)} calls far from the others, {len(rows)} surprised the surrogate.")
         return position[rows], value[rows], margins[rows]
 
     def _probe(self, position: Array) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 
 from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages, SurrogateReport, as_part
 from pymc_subset.estimation.levels import Start
+from pymc_subset.estimation.messages import of_free_sampling, outcome
 from pymc_subset.estimation.precision import estimate_probability
 from pymc_subset.estimation.starts.bus import bus_start
 from pymc_subset.estimation.status import Status
@@ -75,7 +76,10 @@ class EmulatedPosterior:
         self._calls = 0
 
     def run(self, target_cov: float) -> Stages[Estimate]:
+        steps = self._budget.steps
+        steps.begin("learning the likelihood")
         yield from self._learn_posterior()
+        steps.note(f"Fitted a surrogate of the solver in the likelihood to {self._calls} points.")
         cov, kept = target_cov * math.sqrt(1 - _COV_SHARE**2), 2 * self._filled(_BATCH)
         measure = partial(self._sample, cov)
         if self._function is not None:
@@ -86,8 +90,10 @@ class EmulatedPosterior:
             measured = replace(measured, surrogate=report)
             if measured.probability.misses:
                 return measured
+            steps.begin("likelihood check")
             yield Progress(0.95, "checking the likelihood", partial(replace, measured))
             checked = self._checked(measured, target_cov, min(kept, self._left()) // 2)
+            steps.note(outcome(checked, self._budget))
             if (
                 Status.POOR_LIKELIHOOD not in checked.obstacles
                 or attempt == _MOST_MEASUREMENTS
@@ -114,7 +120,9 @@ class EmulatedPosterior:
 
     def _sample(self, cov: float) -> Stages[Estimate]:
         event = free_event(self._event, self._event.target.limit_state, None)
+        self._budget.steps.begin("sampling on the surrogate")
         measured = yield from estimate_probability(event, self._settings, cov, self._rng)
+        self._budget.steps.note(of_free_sampling(measured))
         return replace(measured, obstacles=tuple(dict.fromkeys(measured_obstacles(measured))))
 
     def _checked(self, measured: Estimate, target_cov: float, count: int) -> Estimate:

@@ -202,7 +202,7 @@ def free_event(
     def counted(position: Array) -> Array:
         event.budget.require(0)
         budget.require(len(position))
-        budget.n_evals += len(position)
+        budget.charge(len(position))
         return limit_state(position)
 
     target = replace(event.target, limit_state=counted, limit_gradient=gradient, is_affine=False)
