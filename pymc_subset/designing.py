@@ -21,8 +21,8 @@ from pymc_subset.kernels.target import Array
 from pymc_subset.model.parameters import discrete_children, find_parameter
 from pymc_subset.results import SubsetResult
 from pymc_subset.results.result import checked_confidence
-from pymc_subset.run_series import RunSeries
-from pymc_subset.running import LIKELY
+from pymc_subset.runs.run import LIKELY
+from pymc_subset.runs.run_series import RunSeries
 from pymc_subset.simulation import SubsetSimulation
 
 # Rough runs only bracket the value. They have this share of the draws, and this many levels beyond the target's.

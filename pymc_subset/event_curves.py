@@ -22,8 +22,8 @@ from pymc_subset.model.event_array import EventArray, read_events
 from pymc_subset.model.joint_measurement import can_share, measure_jointly
 from pymc_subset.results import SubsetResult
 from pymc_subset.results.labels import as_index
-from pymc_subset.run_series import RunSeries
-from pymc_subset.running import Run
+from pymc_subset.runs.run import Run
+from pymc_subset.runs.run_series import RunSeries
 from pymc_subset.simulation import SubsetSimulation
 
 _CONFIDENCE = 0.95

@@ -18,8 +18,8 @@ from pymc_subset.model.alpha_factors import alpha_factors
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.standard_margin import StandardMargin
 from pymc_subset.model.variables import ModelReadout
-from pymc_subset.options import check_count
 from pymc_subset.results.form_result import FormResult, read_design_point
+from pymc_subset.runs.options import check_count
 
 
 def form(

@@ -10,9 +10,9 @@ import pymc as pm
 from pymc_subset.estimation.messages import warn_of
 from pymc_subset.kernels.settings import RSHMC, Kernel
 from pymc_subset.model.reliability_model import ReliabilityModel
-from pymc_subset.options import RandomSeed, RunOptions, SimulationOptions
 from pymc_subset.results import SubsetResult
-from pymc_subset.running import Run
+from pymc_subset.runs.options import RandomSeed, RunOptions, SimulationOptions
+from pymc_subset.runs.run import Run
 
 
 class SubsetSimulation:

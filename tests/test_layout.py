@@ -9,13 +9,29 @@ import pytest
 import pymc_subset as pms
 
 PACKAGE = Path(pms.__file__).parent
-ROOMS = ["kernels", "estimation", "analysis", "graphs", "simulators", "distributions", "events", "model", "results"]
+ROOMS = [
+    "kernels",
+    "estimation",
+    "analysis",
+    "graphs",
+    "simulators",
+    "distributions",
+    "events",
+    "model",
+    "results",
+    "runs",
+]
+# The folders of `estimation/`, and between them its loose modules.
+ESTIMATION = (
+    "status steps budget progress differences levels variance diagnosis weighted_points proposals modes estimate "
+    "messages starts subset pooling search importance posterior precision shared form surrogates"
+)
 HEAVY = {"pymc", "pytensor", "arviz", "xarray", "pandas", "matplotlib"}
 FORBIDDEN = {"kernels": HEAVY | {"scipy"}, "estimation": HEAVY, "analysis": HEAVY, "results": {"pymc", "pytensor"}}
 
 
 def imports(room):
-    for path in (PACKAGE / room).rglob("*.py"):
+    for path in (*(PACKAGE / room).rglob("*.py"), *PACKAGE.glob(f"{room}.py")):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 yield node.module.split(".")
@@ -28,6 +44,14 @@ def test_a_room_imports_only_those_before_it(room):
     found = list(imports(room))
     assert {parts[1] for parts in found if parts[0] == "pymc_subset"} <= set(ROOMS[: ROOMS.index(room) + 1])
     assert not {parts[0] for parts in found} & FORBIDDEN.get(room, set())
+
+
+def test_the_parts_of_estimation_import_only_those_before_them():
+    order = ESTIMATION.split()
+    assert set(order) == {path.stem for path in (PACKAGE / "estimation").glob("[!_]*")}
+    for at, part in enumerate(order, 1):
+        used = {parts[2] for parts in imports(f"estimation/{part}") if parts[:2] == ["pymc_subset", "estimation"]}
+        assert used <= set(order[:at]), part
 
 
 def test_every_public_name_is_in_the_api_page():

@@ -10,8 +10,8 @@ import numpy as np
 
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.levels import Level
-from pymc_subset.estimation.posterior.modes import Mode
-from pymc_subset.estimation.posterior.optimise import Slope
+from pymc_subset.estimation.modes.laplace import Mode
+from pymc_subset.estimation.modes.optimise import Slope
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.variance import Probability
 from pymc_subset.kernels.target import Array, Target

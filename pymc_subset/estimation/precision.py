@@ -13,15 +13,15 @@ import numpy as np
 from pymc_subset.estimation.budget import OutOfBudget
 from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages, as_part
 from pymc_subset.estimation.importance.sampler import ImportanceSampler
+from pymc_subset.estimation.importance.spaces import StandardSpace
 from pymc_subset.estimation.importance.verdict import excess, with_missed_region
 from pymc_subset.estimation.levels import Start
 from pymc_subset.estimation.messages import given_up, outcome
 from pymc_subset.estimation.pooling import Pool
-from pymc_subset.estimation.posterior.far_modes import checked_for_far_modes, failures_in, unvisited
 from pymc_subset.estimation.posterior.separate_modes import MOST_SEPARATE, SeparateModes, failures_in_unvisited
 from pymc_subset.estimation.posterior.tail_sampling import by_umbrella
 from pymc_subset.estimation.posterior.whitened import WhitenedSpace, whitened_space
-from pymc_subset.estimation.spaces import StandardSpace
+from pymc_subset.estimation.starts.far_modes import checked_for_far_modes, failures_in, unvisited
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.subset import SubsetSettings, run_subset
 from pymc_subset.estimation.weighted_points import early_points, failure_points

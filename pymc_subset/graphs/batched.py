@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -34,8 +34,11 @@ _USUAL_RUNS = 300
 _NODE_COST, _ELEMENT_COST, _CHECK_COST = 10, 0.1, 50_000
 _POINTS_OF_A_SCAN = 2
 
-# Once glibc has freed a block this large, it keeps smaller ones for reuse instead of asking the system each time.
-np.empty(30 * 2**20, "uint8")
+
+@cache
+def _prepare_allocator() -> None:
+    """Once glibc has freed a block this large, it keeps smaller ones for reuse instead of returning them."""
+    np.empty(30 * 2**20, "uint8")
 
 
 class Batched:
@@ -86,6 +89,7 @@ class Batched:
 
     def bind(self, data: Data) -> Function:
         """The function at these data. Its outputs may be views of its inputs."""
+        _prepare_allocator()
         fixed = [data[each] for each in self._shared]
         if self._reference is not None:
             return partial(_call_each, self._reference, fixed)

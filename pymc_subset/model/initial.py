@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_subset.estimation.posterior.modes import MOST_COORDINATES, MOST_DISCRETE, Mode, find_modes
-from pymc_subset.estimation.posterior.optimise import differential_evolution
+from pymc_subset.estimation.modes.laplace import MOST_COORDINATES, MOST_DISCRETE, Mode, find_modes
+from pymc_subset.estimation.modes.optimise import differential_evolution
 from pymc_subset.estimation.proposals.student import MOST_FITTED
 from pymc_subset.estimation.starts.chains import FEWEST_CHAINS, MOST_CHAINS
 from pymc_subset.kernels.metric import FEW_COORDINATES

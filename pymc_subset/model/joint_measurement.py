@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_subset.estimation.estimate import Stages, as_part
+from pymc_subset.estimation.importance.spaces import StandardSpace
 from pymc_subset.estimation.posterior.whitened import WhitenedSpace, whitened_space
 from pymc_subset.estimation.shared.joint_sample import Events, JointEstimate, measure_together
-from pymc_subset.estimation.spaces import StandardSpace
 from pymc_subset.estimation.subset import run_subset
 from pymc_subset.estimation.variance import with_error
 from pymc_subset.events import without_ties

@@ -15,12 +15,12 @@ from pymc_subset.distributions.univariate import describe
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import PredictorFunctions, RareEvent
 from pymc_subset.estimation.levels import Start, independent_start
-from pymc_subset.estimation.posterior.far_modes import heavier_mode
-from pymc_subset.estimation.posterior.modes import Mode, is_nearly_normal, total_log_mass
+from pymc_subset.estimation.modes.laplace import Mode, is_nearly_normal, total_log_mass
 from pymc_subset.estimation.posterior.whitened import fit_whitening, laplace_whitening
 from pymc_subset.estimation.progress import ProgressBar
 from pymc_subset.estimation.starts.bus import UnreachablePosterior, bus_start
 from pymc_subset.estimation.starts.chains import MOST_CHAINS, Chains, funnel_ratio
+from pymc_subset.estimation.starts.far_modes import heavier_mode
 from pymc_subset.estimation.starts.mcmc import ChainStart, warmed_chains
 from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.graphs import Data

@@ -20,9 +20,9 @@ from pymc_subset.estimation import precision
 from pymc_subset.estimation.estimate import complete
 from pymc_subset.estimation.importance.pareto import pareto_k
 from pymc_subset.estimation.levels import independent_start
+from pymc_subset.estimation.modes.laplace import find_modes
 from pymc_subset.estimation.posterior import whitened
 from pymc_subset.estimation.posterior.evidence import measure_evidence
-from pymc_subset.estimation.posterior.modes import find_modes
 from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.kernels.metric import fisher_metric
 from pymc_subset.kernels.target import Target

@@ -14,12 +14,12 @@ from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
 from pymc_subset.estimation.importance.measurement import Checks, learn_and_measure
 from pymc_subset.estimation.importance.pilots import LEAST_EFFECTIVE, run_pilots
 from pymc_subset.estimation.importance.sample import ImportanceSample, merge_failures
+from pymc_subset.estimation.importance.spaces import StandardSpace
 from pymc_subset.estimation.importance.verdict import excess, importance_estimate
 from pymc_subset.estimation.pooling import Pool
 from pymc_subset.estimation.proposals.subspace import FULL_RANK
 from pymc_subset.estimation.search.exploration import USUAL_TARGET, Search
 from pymc_subset.estimation.search.regions import FailureRegions
-from pymc_subset.estimation.spaces import StandardSpace
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.weighted_points import Points, failure_points, join
 

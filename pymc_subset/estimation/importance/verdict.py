@@ -11,7 +11,7 @@ from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
 from pymc_subset.estimation.importance.pareto import pareto_k
 from pymc_subset.estimation.importance.sample import ImportanceSample, equally_weighted, merge_failures
-from pymc_subset.estimation.spaces import StandardSpace
+from pymc_subset.estimation.importance.spaces import StandardSpace
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.variance import Probability
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from pymc_subset.estimation.importance.pareto import is_heavy_tailed
-from pymc_subset.estimation.posterior.optimise import Height
+from pymc_subset.estimation.modes.optimise import Height
 from pymc_subset.estimation.proposals.student import MOST_FITTED, StudentMixture, combined, fit_student
 from pymc_subset.estimation.variance import effective_size
 from pymc_subset.kernels.target import Array

@@ -14,8 +14,8 @@ from scipy import special
 
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.importance.sample import ImportanceSample
+from pymc_subset.estimation.importance.spaces import StandardSpace
 from pymc_subset.estimation.posterior.umbrella import UmbrellaSampler, jackknife_variance
-from pymc_subset.estimation.spaces import StandardSpace
 from pymc_subset.estimation.variance import Probability, with_error
 from pymc_subset.estimation.weighted_points import Points, resample
 from pymc_subset.kernels.target import Array, Target

@@ -11,7 +11,7 @@ from scipy import special
 
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.levels import Level
-from pymc_subset.estimation.posterior.optimise import Height, Slope
+from pymc_subset.estimation.modes.optimise import Height, Slope
 from pymc_subset.estimation.posterior.tangent_coordinate import polynomial_ranking, tangent_coordinate
 from pymc_subset.estimation.proposals.subspace import denoised
 from pymc_subset.estimation.search.regions import behind

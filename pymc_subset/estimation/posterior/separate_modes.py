@@ -17,9 +17,9 @@ from scipy.spatial.distance import cdist
 
 from pymc_subset.estimation.estimate import RareEvent, complete
 from pymc_subset.estimation.levels import independent_start
-from pymc_subset.estimation.posterior.far_modes import Unvisited
-from pymc_subset.estimation.posterior.modes import USABLE, resampled, well_fitted
+from pymc_subset.estimation.modes.laplace import USABLE, resampled, well_fitted
 from pymc_subset.estimation.proposals.student import MOST_FITTED
+from pymc_subset.estimation.starts.far_modes import Unvisited
 from pymc_subset.estimation.subset import SubsetSettings, run_subset
 from pymc_subset.estimation.weighted_points import Points, failure_points
 from pymc_subset.kernels.settings import RSHMC

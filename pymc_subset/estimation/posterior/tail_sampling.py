@@ -8,12 +8,12 @@ import numpy as np
 
 from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages
 from pymc_subset.estimation.importance.sampler import ImportanceSampler
+from pymc_subset.estimation.importance.spaces import finest_cov
 from pymc_subset.estimation.levels import Start
 from pymc_subset.estimation.posterior.ranked import RankedSpace
 from pymc_subset.estimation.posterior.reaction import confirmed_regions, reaction_coordinates
 from pymc_subset.estimation.posterior.umbrella import UmbrellaSampler
 from pymc_subset.estimation.posterior.whitened import WhitenedSpace
-from pymc_subset.estimation.spaces import finest_cov
 from pymc_subset.estimation.starts.mcmc import divergence_warnings
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.weighted_points import Points

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_subset.estimation.posterior.optimise import Height
+from pymc_subset.estimation.modes.optimise import Height
 from pymc_subset.estimation.posterior.reaction import ReactionCoordinate
 from pymc_subset.estimation.starts.chains import Chains
 from pymc_subset.estimation.weighted_points import resample

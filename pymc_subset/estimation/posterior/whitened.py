@@ -10,11 +10,11 @@ from scipy import special
 
 from pymc_subset.estimation.estimate import Estimate, RareEvent
 from pymc_subset.estimation.importance.sample import ImportanceSample
+from pymc_subset.estimation.importance.spaces import StandardSpace, finest_cov
+from pymc_subset.estimation.modes.laplace import Mode, laplace_mixture
 from pymc_subset.estimation.posterior.evidence import Evidence, measure_evidence
-from pymc_subset.estimation.posterior.modes import Mode, laplace_mixture
 from pymc_subset.estimation.proposals.student import StudentMixture
 from pymc_subset.estimation.search.exploration import BEYOND_BETA, tail_stretch
-from pymc_subset.estimation.spaces import StandardSpace, finest_cov
 from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.estimation.variance import Probability, with_error
 from pymc_subset.estimation.weighted_points import Points
@@ -41,7 +41,7 @@ class WhitenedSpace(StandardSpace):
         self.own_cov = 0.0 if evidence is None else evidence.cov
         constant = len(event.target.informed_columns) * math.log(2 * math.pi) / 2
         self._target = whitening.whitened(event.target, 0.0 if evidence is None else evidence.log_mass - constant)
-        self._known: tuple[Array, Array] = np.empty(0), np.empty(0)
+        self._in_support: Array = np.empty((0, event.target.dim))
         target = replace(self._target.without_gradient(), limit_state=self._limit_state, log_density=self._log_density)
         if evidence is None:
             target = Target(target.dim, self._limit_state, target.limit_gradient)
@@ -71,13 +71,13 @@ class WhitenedSpace(StandardSpace):
     def _log_density(self, white: Array) -> Array:
         assert self._target.log_density is not None
         value = self._target.log_density(white)
-        self._known = white.sum(axis=1), value
+        self._in_support = white[value > -np.inf]
         return value
 
     def _limit_state(self, white: Array) -> Array:
-        """Outside the support the model may be invalid, so it is not asked. Mostly the density has just been."""
-        keys, value = self._known
-        if np.isin(white.sum(axis=1), keys[value > -np.inf]).all():
+        """The model may be invalid outside the support, so it is asked only where the density is positive."""
+        known = self._in_support
+        if np.array_equal(white, known) or {row.tobytes() for row in white} <= {row.tobytes() for row in known}:
             return self._target.limit_state(white)
         return measure(self._target, white, self._log_density(white) > -np.inf)
 

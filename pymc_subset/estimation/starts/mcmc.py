@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_subset.estimation.levels import Start
-from pymc_subset.estimation.posterior.far_modes import heavier_mode
-from pymc_subset.estimation.posterior.modes import NOTABLE, USABLE, Mode, laplace_mixture, resampled
+from pymc_subset.estimation.modes.laplace import NOTABLE, USABLE, Mode, laplace_mixture, resampled
 from pymc_subset.estimation.starts.chains import MOST_CHAINS, Chains, warm_up
+from pymc_subset.estimation.starts.far_modes import heavier_mode
 from pymc_subset.kernels.metric import FEW_COORDINATES
 from pymc_subset.kernels.target import Array, Target
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.posterior.optimise import Height, Slope, bfgs, by_differences, coordinate_search
+from pymc_subset.estimation.modes.optimise import Height, Slope, bfgs, by_differences, coordinate_search
 from pymc_subset.estimation.proposals.student import StudentMixture, combined
 from pymc_subset.estimation.variance import effective_size
 from pymc_subset.estimation.weighted_points import resample

@@ -17,7 +17,7 @@ from pymc_subset.model.functions import ModelFunctions
 from pymc_subset.model.level_zero import LevelZero, PreparedRun
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.structure import is_discrete, names
-from pymc_subset.options import USUAL_COV, RunOptions, SimulationOptions
+from pymc_subset.runs.options import USUAL_COV, RunOptions, SimulationOptions
 from pymc_subset.simulators import solvers_in, wrap_black_boxes
 
 # Levels, search and importance sampling take up to about this many times `draws`. In many inputs a surrogate fits

@@ -19,7 +19,6 @@ from pymc_subset.estimation.progress import ProgressBar
 from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
 from pymc_subset.estimation.steps import StepLog
 from pymc_subset.estimation.subset import SubsetSettings, fits_in_memory
-from pymc_subset.methods import choose_method, emulated_run, has_dear_likelihood, surrogate_stages
 from pymc_subset.model.checks import run_warnings
 from pymc_subset.model.dear_functions import SurrogateReadout
 from pymc_subset.model.differentiation import EXTRA_CALLS, Derivatives, differentiate
@@ -27,9 +26,10 @@ from pymc_subset.model.level_zero import LevelZero, PreparedRun
 from pymc_subset.model.parameters import differentiable_parameters
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.variables import ModelReadout
-from pymc_subset.options import RunOptions, SimulationOptions, generator
 from pymc_subset.results import SubsetResult, build_result
 from pymc_subset.results.surrogate_record import from_surrogate
+from pymc_subset.runs.method_choice import choose_method, emulated_run, has_dear_likelihood, surrogate_stages
+from pymc_subset.runs.options import RunOptions, SimulationOptions, generator
 from pymc_subset.simulators import Session, journal_seed
 
 # A run holds its levels, and a few arrays of that size while it works. Few rare events need fewer levels.

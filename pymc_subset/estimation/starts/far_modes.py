@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pymc_subset.estimation.estimate import Estimate, RareEvent
-from pymc_subset.estimation.posterior.modes import USABLE, Mode, gaussian_log_mass, total_log_mass
+from pymc_subset.estimation.modes.laplace import USABLE, Mode, gaussian_log_mass, total_log_mass
 from pymc_subset.estimation.proposals.student import combined
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.weighted_points import Points, independent_points

@@ -6,16 +6,23 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, Protocol
 
-from pymc_subset.methods import choose_method
-from pymc_subset.options import USUAL_COV, RunOptions, generator
+from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.results import SubsetResult
-from pymc_subset.running import Run
-from pymc_subset.simulation import SubsetSimulation
+from pymc_subset.runs.method_choice import choose_method
+from pymc_subset.runs.options import USUAL_COV, RunOptions, SimulationOptions, generator
+from pymc_subset.runs.run import Run
 
 # With fewer calls left than this, a run would not get past level 0, nor a surrogate past its first points.
 _LEAST_CALLS = 60
+
+
+class Simulation(Protocol):
+    """What a series needs of a `SubsetSimulation`."""
+
+    _reliability: ReliabilityModel
+    _options: SimulationOptions
 
 
 class RunSeries:
@@ -44,7 +51,7 @@ class RunSeries:
         calls, seconds = self._left()
         return "max_evals" if calls < _LEAST_CALLS else "max_seconds" if seconds <= 0 else None
 
-    def settle_method(self, simulation: SubsetSimulation, answers: int) -> bool:
+    def settle_method(self, simulation: Simulation, answers: int) -> bool:
         """Whether all runs are to learn surrogates, if sampling would take the calls of this many ``answers``."""
         options = self.next_options(1 / answers)
         learns, _ = choose_method(simulation._reliability, simulation._options, options)
@@ -62,9 +69,7 @@ class RunSeries:
             **changes,
         )
 
-    def run(
-        self, simulation: SubsetSimulation, options: RunOptions, needs_beta: bool = False, **setup: Any
-    ) -> SubsetResult:
+    def run(self, simulation: Simulation, options: RunOptions, needs_beta: bool = False, **setup: Any) -> SubsetResult:
         """A `Run` that warns of nothing, with some of the simulation's settings changed."""
         result = Run(simulation._reliability, replace(simulation._options, **setup), options, needs_beta).result()
         self.count(result.n_evals, result.n_grad_evals)

@@ -1,0 +1,1 @@
+"""The modes of a density, and the optimiser that finds them."""
