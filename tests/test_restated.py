@@ -199,6 +199,19 @@ def test_a_surrogate_learns_each_branch_of_an_extreme_in_unlike_units(side, is_s
     assert_right(found, 1 - N.cdf(reach).prod() if side > 0 else N.sf(reach).prod())
 
 
+def test_form_on_a_margin_that_levels_off_on_both_sides():
+    with pm.Model():
+        margin = 3.39 - pm.Normal("x", shape=26).sum() / 26**0.5
+        plain, squashed = pms.form(margin), pms.form(pt.arctan(margin))
+    assert squashed.beta == pytest.approx(3.39, abs=1e-3) and calls(squashed) < 4 * calls(plain)
+
+
+def test_form_does_not_take_a_strong_bend_for_noise():
+    with pm.Model(), pytest.warns(UserWarning, match="curvature"):
+        result = pms.form(pms.simulator(lambda x, y: 2 - y + 256 * x**4)(pm.Normal("x"), pm.Normal("y")))
+    assert result.beta == pytest.approx(2, abs=1e-3)
+
+
 GROUPS = {
     "a min of maxima": lambda r: pt.minimum(r[:2].max(), r[2:].max()) - 6,
     "a member or a group": lambda r: pt.minimum(r[0], r[2:].max()) - 6,

@@ -110,8 +110,9 @@ class Differences:
                 return 0.0
         if noise * span <= _SMOOTH:
             return noise * span
-        # A kink on the line looks like noise too. Only noise is also there on the other side.
-        other_span = min(span * max(30 * noise, 1), _LONGEST_SPAN)
+        # A kink or a strong bend looks like noise too. Only noise is also there on the other side, and on a line that
+        # is just long enough to show it.
+        other_span = min(span * max(30 * noise, 0.1), _LONGEST_SPAN)
         other = self._roughness(position, value, -other_span * direction)
         return 0.0 if other is None else min(other * other_span, 3 * noise * span)
 

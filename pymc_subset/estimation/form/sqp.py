@@ -94,6 +94,7 @@ def nearest_zero(margin: Margin, start: Array, value: float, known: Sequence[Tan
     if not math.isfinite(value):
         return None
     here, inverse = Tangent(start, value, margin.slope(start, value)), _InverseHessian()
+    reach = _LONGEST_STEP
     for _ in range(_MOST_STEPS):
         if not here.is_usable or here.distance > _FARTHEST:
             return None
@@ -109,12 +110,16 @@ def nearest_zero(margin: Margin, start: Array, value: float, known: Sequence[Tan
             if multiplier < -_TOLERANCE:
                 return None
             return Tangent(here.position + step, margin.at(here.position + step), here.slope).facing_the_origin()
-        if (moved := _line_search(margin, here, step, multiplier)) is None:
+        shortened = min(1.0, reach / float(np.linalg.norm(step)))
+        if (moved := _line_search(margin, here, shortened * step, multiplier)) is None:
             if inverse.is_identity:
                 break
             inverse = _InverseHessian()
             continue
         there = Tangent(*moved, margin.slope(*moved))
+        # A margin that levels off on both sides would send the search back and forth across its boundary.
+        if shortened < 1 and (there.value > 0) != (here.value > 0):
+            reach /= 2
         # Far from the boundary the multiplier means little, and the curvature is that of another contour.
         if there.is_usable and multiplier > 0 and abs(there.value) < there.steepness:
             shift = there.position - here.position
@@ -129,7 +134,6 @@ def _line_search(margin: Margin, here: Tangent, step: Array, multiplier: float) 
     def is_better(position: Array, value: float) -> bool:
         return position @ position / 2 + penalty * abs(value) < here.distance**2 / 2 + penalty * abs(here.value)
 
-    step = step * min(1.0, _LONGEST_STEP / float(np.linalg.norm(step)))
     for halving in range(_MOST_HALVINGS):
         position = here.position + step / 2**halving
         if is_better(position, value := margin.at(position)):
