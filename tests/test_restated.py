@@ -1,5 +1,6 @@
 """Questions that once got another answer when they were put another way, each with its right value."""
 
+import decision_problems
 import numpy as np
 import pymc as pm
 import pytensor
@@ -212,6 +213,14 @@ def test_form_does_not_take_a_strong_bend_for_noise():
     assert result.beta == pytest.approx(2, abs=1e-3)
 
 
+def test_a_solver_whose_margin_levels_off_has_no_step():
+    """The pole at a width of zero lies far beyond the parameter's scale."""
+    with pm.Model():
+        stress = pms.simulator(lambda width, load: load / width)(pm.Data("width", 8.0), pm.Normal("load", 5, 1))
+        found = runs(pms.SubsetSimulation(1 - stress), 12, target_cov=0.05, wrt="width")
+    assert_close(*np.transpose([each.derivatives().iloc[0, :2] for each in found]), -N.pdf(3) / N.sf(3))
+
+
 GROUPS = {
     "a min of maxima": lambda r: pt.minimum(r[:2].max(), r[2:].max()) - 6,
     "a member or a group": lambda r: pt.minimum(r[0], r[2:].max()) - 6,
@@ -316,6 +325,14 @@ def test_the_top_of_a_fragility_curve():
             curve = pms.failure_curve(pm.LogNormal("capacity", 0, 0.4) < loads, random_seed=seed, progressbar=False)
         assert_curve(curve, exact, 35_000)
         assert np.abs(curve["beta"] - N.isf(exact)).max() < 0.5
+
+
+@pytest.mark.long
+def test_a_curve_after_a_test_whose_error_has_heavy_tails():
+    with pm.Model(coords={"year": decision_problems.YEARS}):
+        events, exact = decision_problems.measured_member(cumulative=True)
+        found = [pms.failure_curve(events, cumulative=True, random_seed=seed, progressbar=False) for seed in range(60)]
+    assert_close([each["pf"][-1] / exact[-1] for each in found], [each["cov"][-1] for each in found], 1.0)
 
 
 def test_a_curve_after_a_proof_load():

@@ -156,6 +156,7 @@ def parameter_scale(change: Callable[[float], Array], value: float, wanted: floa
     """
     step, idle, size = max(abs(value), 1e-3 * (value == 0)) * 1e-12, 0.0, 0.0
     steps: list[float] = []
+    sizes: list[float] = []
     errors: list[float] = []
     slopes = np.empty(0)
     while step < (steps[0] / np.finfo(float).eps if steps else max(10 * abs(value), _FARTHEST)):
@@ -167,6 +168,7 @@ def parameter_scale(change: Callable[[float], Array], value: float, wanted: floa
             shorter, slopes = slopes, np.where(np.isinf(effect), 0, effect) / step
             errors += [_disagreement(shorter, slopes)] if steps else []
             steps.append(step)
+            sizes.append(size)
         else:
             idle = step
         # Where the effect is still ragged, longer steps may rise above the noise.
@@ -178,7 +180,9 @@ def parameter_scale(change: Callable[[float], Array], value: float, wanted: floa
     # The last straight stretch counts: on a shorter one a solver may have rounded away its part of the effect.
     errors = errors or [1.0]
     best = max(range(len(errors)), key=lambda at: (-max(errors[at], _STRAIGHT), at))
-    reach = steps[-1] * (wanted / size if wanted < size < math.inf else 1)
+    # The effect may level off, so the reach is read from the first step that had enough, from that stretch on.
+    first = next((at for at in range(best, len(steps)) if sizes[at] >= wanted), -1)
+    reach = steps[first] * (wanted / sizes[first] if wanted < sizes[first] < math.inf else 1)
     return ParameterScale(reach, steps[best], errors[best], idle)
 
 

@@ -41,7 +41,10 @@ _COMMON = 1.0
 # This many failures are tried for a step. The later half of the halvings takes all but 2% off a smooth margin's gap.
 _BISECTED, _HALVINGS = 40, 12
 # A posterior's likeliest point on a plane is sought at these multiples of a normal's, in the informed coordinates.
-_STRETCHES = np.linspace(0, 1.5, 46)
+_STRETCHES = np.linspace(0, 1, 31)
+# A half-space through that point is tilted, and leaves out failures far along the plane. So it is taken only where the
+# logarithm of the density is higher by this much, which shows that the tail is light.
+_LIGHT_TAIL = 3.0
 
 
 @dataclass(frozen=True)
@@ -78,9 +81,9 @@ class Components:
         return Differences(lambda rows: self.margins(rows, True), self.step, are_rough=True)
 
     def likeliest(self, nearest: Array) -> Array:
-        """The likeliest point of each plane, given its nearest. A posterior's tail may be light, heavy or cut off.
+        """The likeliest point of each plane, given its nearest. A posterior's tail may be light or cut off.
 
-        What the informed coordinates give up or gain, the others make up for.
+        What the informed coordinates give up, the others make up for.
         """
         informed = np.zeros(nearest.shape)
         informed[:, self.informed] = nearest[:, self.informed]
@@ -91,6 +94,7 @@ class Components:
         stretch = _STRETCHES[:, None, None]
         tried = stretch * informed[rows] + (1 + (1 - stretch) * ratio[rows, None]) * others[rows]
         height = self.log_ratio(tried.reshape(-1, self.dim)).reshape(tried.shape[:2]) - np.square(tried).sum(axis=2) / 2
+        height[-1] += _LIGHT_TAIL
         points = nearest.copy()
         points[rows] = tried[height.argmax(axis=0), np.arange(len(rows))]
         return points
