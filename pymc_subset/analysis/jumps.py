@@ -43,7 +43,7 @@ def has_jump(function: Callable[[float, Array], Array], rows: Array, least: floa
 def _keeps_its_bend(
     function: Callable[[float, Array], Array], row: Array, reach: float, values: Array, least: float
 ) -> bool:
-    centre, first = 0.0, abs(np.diff(values, 2)[0])
+    centre, whole, first = 0.0, reach, abs(np.diff(values, 2)[0])
     for _ in range(_HALVINGS):
         reach /= 2
         halves = [
@@ -55,4 +55,5 @@ def _keeps_its_bend(
             return False
         upper = bends[1] > bends[0]
         values, centre = halves[int(upper)], centre + (reach if upper else -reach)
-    return True
+    # A bend that stays at the very end is a pole just beyond it, as where a standard deviation reaches zero.
+    return abs(centre) + 2 * reach < whole

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pymc_subset.analysis.jumps import has_jump
 from pymc_subset.estimation.differences import Differences, parameter_scale
 
 quick = settings(max_examples=40, deadline=None, derandomize=True)
@@ -52,3 +53,9 @@ def test_a_parameters_step_follows_its_effect_and_not_its_value(value, exponent,
 
 def test_a_parameter_without_effect_has_no_scale():
     assert parameter_scale(lambda step: np.zeros(3), 2.0, 0.1).step == 0
+
+
+def test_a_pole_just_beyond_the_reach_is_no_jump():
+    rows = np.zeros((3, 1))
+    assert not has_jump(lambda step, rows: np.full(len(rows), 1 / (1.0001 + step) ** 2), rows, 0.01, 1000)
+    assert has_jump(lambda step, rows: np.full(len(rows), float(step > 0.9)), rows, 0.01, 1000)

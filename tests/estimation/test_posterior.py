@@ -50,6 +50,7 @@ def test_closed_forms(name):
 
 
 @pytest.mark.parametrize("name", ["challenger", "schools", "wells", "penguins"])
+@pytest.mark.long
 def test_well_known_models(name):
     measured(getattr(posterior_problems, name), 2)
 

@@ -106,6 +106,7 @@ def test_too_many_regions_to_chart():
     assert_precise(precise(simulation, 2), stats.binom.sf(2, 10, sf(2.7)), 60_000)
 
 
+@pytest.mark.long
 def test_stopping_on_the_cov_biases_neither_the_answer_nor_its_interval():
     exact = beyond(lambda t: 2.5 + t**2)
     results = precise(on_normals(lambda m, u: 2.5 + u[..., 1] ** 2 - u[..., 0], 2, draws=200), 200)

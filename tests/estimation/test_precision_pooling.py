@@ -87,6 +87,7 @@ def test_a_level_0_that_cannot_be_renewed_sets_a_floor(pooling_alone):
         assert each.obstacles == (Status.SHARED_START,)
 
 
+@pytest.mark.long
 def test_stopping_the_pool_on_its_cov_is_unbiased(pooling_alone):
     def draw_start(count, rng):
         return independent_start(rng.standard_normal((count, 1)))

@@ -34,6 +34,7 @@ def test_any_prior(name):
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name not in (*NEED_MODEL_SPACE, "custom_from_variables")])
+@pytest.mark.long
 def test_any_prior_by_leapfrog(name):
     with pm.Model():
         g, exact = MODELS[name]()

@@ -62,6 +62,7 @@ def test_bus_refuses_to_answer_from_a_minor_mode():
         pms.SubsetSimulation(MODELS["data_far_from_the_prior"]()[0]).run(start="bus", **QUIET)
 
 
+@pytest.mark.long
 def test_a_light_mode_gives_a_warning_if_it_changes_pf():
     with pm.Model() as model:
         MODELS["data_far_from_the_prior"]()
@@ -127,6 +128,7 @@ def test_starts_and_spaces(start, space):
     assert_right(found, case.pf)
 
 
+@pytest.mark.long
 def test_the_evidence():
     evidence = np.array([each.log_evidence for each in runs(CASES["one observation"].simulation(), 40, start="bus")])
     # BUS does no worse than 1,000 prior draws, each accepted with its likelihood over the largest.
