@@ -154,7 +154,7 @@ def parameter_scale(change: Callable[[float], Array], value: float, wanted: floa
     ``change(step)`` is the effect at some points, in units of each one's own scale, and NaN where it is invalid. The
     steps start at the last digits, so that they leave the valid range only if it is narrower than the function's scale.
     """
-    step, idle, size = max(abs(value), 1e-3 * (value == 0)) * 1e-12, 0.0, 0.0
+    step, idle = max(abs(value), 1e-3 * (value == 0)) * 1e-12, 0.0
     steps: list[float] = []
     sizes: list[float] = []
     errors: list[float] = []

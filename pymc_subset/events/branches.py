@@ -17,7 +17,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_subset.events.elements import moved_inputs
 from pymc_subset.graphs import plain
-from pymc_subset.graphs.shapes import shape_of, substitute
+from pymc_subset.graphs.shapes import reduced_axes, shape_of, substitute
 from pymc_subset.graphs.ties import extreme_kind
 
 # Choices that are independent of each other multiply, so the outer ones are opened until there are this many graphs,
@@ -89,7 +89,7 @@ def _elements(node: Apply) -> Variable | None:
     """What a reduction or a sort picks from, along a new first axis."""
     if isinstance(node.op, CAReduce) and extreme_kind(node):
         (source,) = node.inputs
-        axes = tuple(range(source.ndim)) if node.op.axis is None else tuple(node.op.axis)
+        axes = reduced_axes(node)
         count, rest = math.prod(shape_of(source)[axis] for axis in axes), shape_of(node.outputs[0])
         return pt.moveaxis(source, axes, tuple(range(len(axes)))).reshape((count, *rest))
     if type(node.op).__name__ == "SortOp" and node.inputs[0].ndim == 1:

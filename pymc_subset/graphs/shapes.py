@@ -60,6 +60,11 @@ def placeholder(name: str, shape: tuple[int, ...], dtype: str = "float64") -> Va
     return pt.TensorType(dtype, shape)(name)
 
 
+def reduced_axes(node: Apply) -> tuple[int, ...]:
+    """The axes of its input that a reduction, such as a sum or a maximum, takes away."""
+    return tuple(range(node.inputs[0].ndim) if node.op.axis is None else node.op.axis)
+
+
 def is_random(node: Apply) -> bool:
     """Tell whether a node draws random numbers, or is one of PyMC's distributions."""
     return isinstance(node.op, RNGConsumerOp | SymbolicRandomVariable) or any(

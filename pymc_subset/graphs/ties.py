@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.elemwise import CAReduce
 
+from pymc_subset.graphs.shapes import reduced_axes
+
 
 def extreme_kind(node: Apply) -> str | None:
     """ "Maximum" or "Minimum" if a node takes one of real numbers, along axes or of its arguments."""
@@ -26,6 +28,6 @@ def with_shared_ties(node: Apply) -> list[Variable] | None:
         first, second = node.inputs
         return [pt.switch(pt.eq(first, second), first / 2 + second / 2, extreme).astype(extreme.dtype)]
     (elements,) = node.inputs
-    axes = tuple(range(elements.ndim)) if node.op.axis is None else node.op.axis
+    axes = reduced_axes(node)
     reaches = pt.eq(elements, pt.expand_dims(extreme, axes))
     return [(pt.switch(reaches, elements, 0).sum(axes) / reaches.sum(axes)).astype(extreme.dtype)]

@@ -20,7 +20,7 @@ from pymc_subset.graphs.shapes import placeholder
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.evaluator import Evaluator
 from pymc_subset.model.reliability_model import ReliabilityModel
-from pymc_subset.model.space import Space
+from pymc_subset.model.space import Space, split_columns
 from pymc_subset.model.variables import inputs_of
 from pymc_subset.simulators import wrap_black_boxes
 
@@ -38,7 +38,7 @@ def alpha_factors(
     for rv in space.structure.free:
         shapes = {name: at_point[name].shape for name in inputs_of(rv) if name in at_point}
         own = _own_factors(reliability, evaluator, rv, shapes, position, slope)
-        factors |= dict(zip(shapes, _split(-own[None], shapes), strict=True))
+        factors |= dict(zip(shapes, split_columns(-own[None], shapes.values()), strict=True))
     length = np.hypot.reduce(np.concatenate([each.ravel() for each in factors.values()]), initial=0)
     return {name: each[0] / length + 0.0 for name, each in factors.items()}
 
@@ -87,12 +87,6 @@ def _shifted_limit_state(
 
     def limit_state(rows: Array) -> Array:
         points = np.tile(position, (len(rows), 1))
-        return evaluator.combined(evaluator.call(function, points, *_split(rows, shapes))[0], points)
+        return evaluator.combined(evaluator.call(function, points, *split_columns(rows, shapes.values()))[0], points)
 
     return limit_state
-
-
-def _split(rows: Array, shapes: Shapes) -> list[Array]:
-    ends = np.cumsum([int(np.prod(shape)) for shape in shapes.values()], dtype=int)
-    parts = np.split(rows, ends[:-1], axis=1)
-    return [part.reshape(len(rows), *shape) for part, shape in zip(parts, shapes.values(), strict=False)]

@@ -16,7 +16,7 @@ from pymc_subset.graphs import Batched, simplify
 from pymc_subset.graphs.shapes import substitute
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.evaluator import Evaluator
-from pymc_subset.model.space import Space
+from pymc_subset.model.space import Space, split_columns
 from pymc_subset.model.variables import ModelReadout
 from pymc_subset.simulators import Solver, solver_outputs, solvers_in, wrap_black_boxes
 
@@ -115,8 +115,7 @@ class CutLikelihood:
             if not len(position):
                 return np.empty(0)
             evaluator.budget.charge_density(len(position))
-            parts = np.split(flat, np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])[:-1], axis=1)
-            parts = [part.reshape(len(flat), *shape) for part, shape in zip(parts, self._shapes, strict=True)]
+            parts = split_columns(flat, self._shapes)
             (value,) = evaluator.bound(self._rest)(*self._space.split(position), *parts)
             return np.where(value < np.inf, value, -np.inf)
 

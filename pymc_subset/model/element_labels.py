@@ -12,7 +12,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_subset.events.elements import lowered, move, moved_inputs, needs_lowering
-from pymc_subset.graphs.shapes import shape_of, value_of
+from pymc_subset.graphs.shapes import reduced_axes, shape_of, value_of
 from pymc_subset.kernels.target import Array
 
 Places = dict[str, Array]
@@ -67,7 +67,7 @@ class _Tracer:
         if isinstance(node.op, Elemwise):
             return _merged(given)
         if isinstance(node.op, CAReduce):
-            return _reduced(given[0], range(node.inputs[0].ndim) if node.op.axis is None else node.op.axis)
+            return _reduced(given[0], reduced_axes(node))
         if kind == "CumOp":
             return given[0]
         if kind == "SortOp":

@@ -19,7 +19,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pymc_subset.distributions.laws.composite import Mixture
 from pymc_subset.distributions.ops import Quantile
 from pymc_subset.graphs import Batched, is_ragged, simplify
-from pymc_subset.graphs.shapes import substitute
+from pymc_subset.graphs.shapes import reduced_axes, substitute
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.limit import Limit
 from pymc_subset.model.space import Space
@@ -137,6 +137,6 @@ def _may_be_exact(node: Apply, inputs: Sequence[Array]) -> Array:
         return ~reduce(operator.or_, ((each > 0) & (each < least) for each in sizes))
     is_exact = reduce(operator.or_, ((each == 0) | np.isinf(each) for each in sizes))
     if isinstance(node.op, CAReduce):
-        axes = range(node.inputs[0].ndim) if node.op.axis is None else node.op.axis
+        axes = reduced_axes(node)
         return is_exact.any(axis=tuple(axis + 1 for axis in axes))
     return is_exact | (sizes[0] == 1) if kind == "Pow" else is_exact

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -168,3 +168,9 @@ def _total(terms: Sequence[Variable]) -> Variable:
             "another model. Use the full data, and give each random input a name in this model."
         )
     return sum((as_tensor(term).sum() for term in terms), pt.constant(0.0, dtype="float64"))
+
+
+def split_columns(rows: Array, shapes: Collection[tuple[int, ...]]) -> list[Array]:
+    """Rows that hold several flattened arrays side by side, as a batch of each."""
+    parts = np.split(rows, np.cumsum([np.prod(shape, dtype=int) for shape in shapes], dtype=int)[:-1], axis=1)
+    return [part.reshape(len(rows), *shape) for part, shape in zip(parts, shapes, strict=False)]
