@@ -2,14 +2,14 @@
 
 from importlib.metadata import version as _version
 
-from pymc_subset.designing import DesignResult, design
+from pymc_subset.design_to_target import design
 from pymc_subset.distributions.copulas import copula, gaussian_copula
 from pymc_subset.distributions.empirical import empirical
 from pymc_subset.distributions.extremes import maximum_of, minimum_of
 from pymc_subset.distributions.moments import from_moments
-from pymc_subset.event_curves import failure_curve
 from pymc_subset.events import k_out_of_n
-from pymc_subset.first_order import form
+from pymc_subset.failure_curves import failure_curve
+from pymc_subset.form_sorm import form
 from pymc_subset.kernels.settings import BBHMC, CWMH, RSHMC, AdaptiveCS
 from pymc_subset.results import (
     SubsetResult,
@@ -21,9 +21,10 @@ from pymc_subset.results import (
     plot_sensitivity,
 )
 from pymc_subset.results.form_result import FormResult
+from pymc_subset.runs.design_runs import DesignResult
 from pymc_subset.simulation import SubsetSimulation, failure_probability
 from pymc_subset.simulators import JournalError, SolverError, simulator
-from pymc_subset.step import TruncatedHMC
+from pymc_subset.step_method import TruncatedHMC
 
 __version__ = _version("pymc_subset")
 __all__ = [

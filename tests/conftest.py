@@ -3,8 +3,7 @@ import gc
 import pytest
 from exactness import IN_FULL
 
-from pymc_subset.estimation import precision
-from pymc_subset.estimation.budget import OutOfBudget
+from pymc_subset.estimation import plan
 
 
 def pytest_collection_modifyitems(items):
@@ -17,10 +16,12 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
-def pooling_alone(monkeypatch):
-    """`target_cov` goes straight from the levels to pooled runs, as when importance sampling runs out of calls."""
+def without_routes(monkeypatch):
+    """Takes the routes with these names out of the plan, which forces those that follow them."""
+    return lambda *names: monkeypatch.setattr(plan, "PLAN", [each for each in plan.PLAN if each.name not in names])
 
-    def give_up(*arguments):
-        raise OutOfBudget
 
-    monkeypatch.setattr(precision, "_sample", give_up)
+@pytest.fixture
+def pooling_alone(without_routes):
+    """`target_cov` goes straight from the levels to pooled runs."""
+    without_routes("posterior modes", "search")

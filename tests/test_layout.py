@@ -11,6 +11,7 @@ import pymc_subset as pms
 PACKAGE = Path(pms.__file__).parent
 ROOMS = [
     "kernels",
+    "numerics",
     "estimation",
     "analysis",
     "graphs",
@@ -23,18 +24,24 @@ ROOMS = [
 ]
 # The folders of `estimation/`, and between them its loose modules.
 ESTIMATION = (
-    "status steps budget progress differences levels variance diagnosis weighted_points proposals modes estimate "
-    "messages starts subset pooling search importance posterior precision shared form surrogates"
+    "status steps budget progress screening levels variance diagnosis draws proposals laplace estimate messages "
+    "starts subset pooling search importance posterior shared form surrogates findings routes plan"
 )
 HEAVY = {"pymc", "pytensor", "arviz", "xarray", "pandas", "matplotlib"}
-FORBIDDEN = {"kernels": HEAVY | {"scipy"}, "estimation": HEAVY, "analysis": HEAVY, "results": {"pymc", "pytensor"}}
+FORBIDDEN = {
+    "kernels": HEAVY | {"scipy"},
+    "numerics": HEAVY,
+    "estimation": HEAVY,
+    "analysis": HEAVY,
+    "results": {"pymc", "pytensor"},
+}
 
 
 def imports(room):
     for path in (*(PACKAGE / room).rglob("*.py"), *PACKAGE.glob(f"{room}.py")):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                yield node.module.split(".")
+                yield from ([*node.module.split("."), alias.name] for alias in node.names)
             elif isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)
 

@@ -33,13 +33,13 @@ LEVELS = ["start", "subset simulation"]
 ROUTES = {
     "plain": (plane, {"target_cov": None}, LEVELS),
     "precise": (plane, {}, [*LEVELS, "search", "importance sampling"]),
-    "common": (lambda: plane(1.0), {}, [*LEVELS, "importance sampling", "pooled runs"]),
+    "common": (lambda: plane(1.0), {}, [*LEVELS, "search", "pooled runs"]),
     "derivatives": (plane, {"wrt": "c"}, [*LEVELS, "importance sampling", "derivatives"]),
     "complement": (lambda: plane(-3.0), {"wrt": "c"}, [*LEVELS, "complement", *LEVELS, "derivatives"]),
     "posterior": (measured, {}, [*LEVELS, "posterior modes", "evidence", "search", "importance sampling"]),
     "umbrella": (lambda: updating_problems.gamma_rates()[0], {"target_cov": 0.3}, ["evidence", "umbrella sampling"]),
-    "surrogate": (plane, {"max_evals": 300}, ["initial design", "active learning", "sampling on the surrogate"]),
-    "no surrogate": (with_a_discrete_input, {"max_evals": 2000}, ["surrogate", *LEVELS]),
+    "surrogate": (plane, {"max_evals": 300}, ["surrogate", "active learning", "sampling on the surrogate"]),
+    "no surrogate": (with_a_discrete_input, {"max_evals": 2000}, ["start", "surrogate", "subset simulation"]),
     "a solver in the likelihood": (
         lambda: measured(pms.simulator(np.tanh)),
         {"max_evals": 200},
@@ -67,7 +67,7 @@ def test_the_steps_name_the_route_and_hold_every_call(route):
 
 def test_a_step_says_why_it_was_left():
     assert "Not tried, as failure is so common" in " ".join(answer("common").steps()["outcome"])
-    assert "discrete input ('damaged')" in answer("no surrogate").steps()["outcome"][0]
+    assert "discrete input ('damaged')" in answer("no surrogate").steps()["outcome"][1]
 
 
 def test_an_interrupted_run_has_its_steps():

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_subset.estimation.estimate import Estimate, WeightedDraws
+from pymc_subset.estimation.draws import Draws, strata
+from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.levels import Level
 from pymc_subset.estimation.variance import Probability, product_probability
 from pymc_subset.kernels.target import Array
@@ -67,7 +68,7 @@ def exceedance_curve(estimate: Estimate, shared_start: bool = False) -> Curve:
 
     ``shared_start`` says that pooled runs may have had the same level 0, whose error then does not average away.
     """
-    if estimate.weighted is not None and estimate.estimator == "importance":
+    if estimate.weighted is not None:
         curve = _spliced_curve(estimate.weighted, estimate.runs[0], estimate.threshold)
         # The error of a posterior's evidence, or of its chains, is common to all values.
         own = curve.resample(np.array([estimate.threshold])).cov[0]
@@ -83,17 +84,7 @@ def exceedance_curve(estimate: Estimate, shared_start: bool = False) -> Curve:
     return curve.resample(curve.value[curve.value >= lowest])
 
 
-def strata(levels: Sequence[Level]) -> list[tuple[Level, Array, float]]:
-    """Each level, those of its draws that no deeper level stands for, and the probability of one of them."""
-    found, domain = [], 1.0
-    for level in levels:
-        own = np.ones(level.value.shape, bool) if level is levels[-1] else ~level.survives
-        found.append((level, own, domain / level.value.size))
-        domain *= level.probability
-    return found
-
-
-def importance_reach(weighted: WeightedDraws, levels: Sequence[Level], threshold: float) -> float:
+def importance_reach(weighted: Draws, levels: Sequence[Level], threshold: float) -> float:
     """The value up to which the importance draws know the curve better than the levels do.
 
     They are aimed at the failures, so some way above the threshold their weights degenerate. Either estimate can
@@ -117,8 +108,7 @@ def importance_reach(weighted: WeightedDraws, levels: Sequence[Level], threshold
 def _run_steps(levels: Sequence[Level]) -> tuple[Array, Array]:
     parts = strata(levels)
     value = np.concatenate([level.value[own] for level, own, _ in parts])
-    weight = np.concatenate([np.full(np.count_nonzero(own), each) for _, own, each in parts])
-    return value, weight
+    return value, np.concatenate([np.full(np.count_nonzero(own), each) for _, own, each in parts])
 
 
 def _accumulate(value: Array, weight: Array) -> tuple[Array, Array]:
@@ -169,7 +159,7 @@ def _pooled_curve(estimate: Estimate, shared_start: bool) -> Curve:
     return Curve(value, probability, cov, dof, float(np.median([single.floor for single in singles])))
 
 
-def _weighted_curve(weighted: WeightedDraws) -> Curve:
+def _weighted_curve(weighted: Draws) -> Curve:
     count = len(weighted.value)
     # Squares of weights can underflow where the weights do not.
     unit = float(np.median(weighted.weight[weighted.weight > 0]))
@@ -178,11 +168,11 @@ def _weighted_curve(weighted: WeightedDraws) -> Curve:
     value, total, squares = (column[squares > 0] for column in (value, total, squares))
     effective = total**2 / squares
     cov = np.sqrt(np.maximum(1 / effective - 1 / count, 0))
-    probability = total * unit / count
+    probability = total * unit
     return Curve(value, probability, cov, effective + 1, probability[np.argmax(effective >= _FEWEST_DRAWS)])
 
 
-def _spliced_curve(weighted: WeightedDraws, levels: Sequence[Level], threshold: float) -> Curve:
+def _spliced_curve(weighted: Draws, levels: Sequence[Level], threshold: float) -> Curve:
     """The importance draws' curve as far as they reach, continued by the levels'."""
     reach = importance_reach(weighted, levels, threshold)
     aimed, climbed = _weighted_curve(weighted), _run_curve(levels)

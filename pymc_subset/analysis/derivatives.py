@@ -1,236 +1,301 @@
-"""Derivatives of log pf by a parameter, from the draws of a run.
-
-A parameter acts in two ways. It moves the boundary of the failure domain, which gives an integral over that boundary
-(Uryasev 1994). A kernel in the limit state's value estimates this (Papaioannou, Breitung and Straub 2018). With
-data it also changes the density. That gives the mean of its score given failure, less the overall mean, which is the
-change of the evidence (Rubinstein 1986).
-"""
+"""How the limit state and the density change with some parameters at the draws of a run, and so how pf does."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Protocol
 
 import numpy as np
-from scipy import special
 
-from pymc_subset.analysis.samples import fingerprints
+from pymc_subset.analysis.boundary_kernel import (
+    Boundary,
+    HiddenBoundary,
+    boundary_terms,
+    pick_near_boundary,
+    unconditional_draws,
+)
+from pymc_subset.estimation.budget import Budget, OutOfBudget
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.estimation.estimate import Estimate
-from pymc_subset.estimation.levels import Level
-from pymc_subset.estimation.variance import effective_families, effective_size
+from pymc_subset.estimation.subset import fits_in_memory
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.differences import Differences, ParameterScale, parameter_scale
+from pymc_subset.numerics.jumps import has_jump
+from pymc_subset.numerics.rows import resample, thinned
 
-# Over the kernel's half-width, log pf changes by this much at the usual number of effective failures. With more the
-# kernel narrows as their fifth root, which keeps its bias near a third of the standard error.
-_WIDTH, _USUAL_FAILURES, _WIDEST = 0.8, 400, 1.2
-# The density of the limit state grows exponentially in a normal tail, and not at all at the edge of a uniform input.
-# The kernel is tilted against this share of that growth, so that neither case has much bias.
-_TILT = 2 / 3
-# Modes are too unlike for one kernel if their steepness differs by the first factor, and one hides the other at the
-# second. Modes with less than this share of the draws are not counted.
-_UNEVEN, _HIDDEN, _OUTLYING = 6, 20, 0.01
-# A one-sided kernel is noisier, and so is this much wider.
-_ONE_SIDED = 1.2
-# The safe draws under the kernel may hold this many times what an exponential tail would give them.
-_SAFE_EXCESS = 1.2
-# About this many draws of a chain tell as much as an independent one.
-_CHAIN_REPEATS = 3
-# Draws that are less rare than this many times pf seldom lie near the boundary.
-_NEAR = 3.0
-# Every draw gains this share of the mean priority, as one with a high limit state may be near a steep boundary.
-_LEAST_CHANCE = 0.5
+Derivatives = dict[str, tuple[Array, Array]]
+"""For each parameter, d log pf and its standard error, in its shape."""
+
+# What derivatives add to the calls of a run, at most, if the graph has a gradient.
+EXTRA_CALLS = 0.2
+# Finite differences take a call for each draw and element, and fewer draws than this would tell too little.
+_LEAST_DRAWS, _USELESS_DRAWS = 500, 20
+# Without a gradient, steepness comes from differences in this many directions.
+_DIRECTIONS = 2
+# A parameter's scale is found at this many draws. It is the change that moves a failure's limit state by as much as
+# its depth under the threshold, or the log-density by 1, and so roughly doubles pf. Differences span a share of that.
+_SCALE_DRAWS, _SHARE_OF_SCALE = 8, 0.1
+# Finding it takes about this many calls. With slopes that disagree by over this share, it has not been found.
+_SCALE_CALLS, _RAGGED = 100, 0.1
+# About this many arrays with a number for each draw and element are held at once.
+_COPIES = 5
+# The most draws at which the density is differentiated overall.
+_MOST_SCORED = 20_000
+# The failures at which a limit state with a branch is tried for jumps, and the draws at which a density is.
+_JUMP_DRAWS, _DENSITY_JUMP_DRAWS = 100, 1000
+# Smaller jumps are taken for a solver's rounding: in the log-density, or as a share of the failures' median depth.
+_LEAST_JUMP = 0.1
+# A search for a jump takes up to this share of the extra calls.
+_JUMP_SHARE = 0.4
+
+_REFUSALS: dict[type, tuple[str, str]] = {
+    OutOfBudget: ("needs more calls than are left", "Raise max_evals or draws."),
+    HiddenBoundary: (
+        "acts on a limit state that is flat between steps, or is a maximum of modes in unlike units",
+        "Put the modes on one scale, or compare runs at two of its values.",
+    ),
+}
+Moves = Mapping[str, Array]
+"""Other values for some of the parameters."""
+_OfData = Callable[[Moves, Array], Array]
+"""The limit state or the log-density, after some moves and at some positions."""
+_Change = Callable[[float, Array], Array]
+"""The change of such a function over a step in a parameter, at the positions with these indices."""
 
 
-class HiddenBoundary(Exception):
-    """The limit state is flat between steps, or far steeper on a part of its boundary than just inside it."""
+class ParametricModel(Protocol):
+    """A model as a function of its parameters, which go by name.
 
-
-@dataclass(frozen=True)
-class Sample:
-    """The draws of an estimate on both sides of the boundary, as rows. The failures' weights sum to 1.
-
-    ``runs`` holds the levels that the rows are, in order; it is empty for importance draws.
+    Attributes
+    ----------
+    in_limit_state, in_density
+        The parameters that each depends on.
+    in_steps
+        Those that may move a step of the limit state.
+    calls_a_gradient
+        What `limit_slopes` costs at a point; None if there is no gradient.
     """
 
-    position: Array
-    value: Array
-    weight: Array
-    failed: Array
-    pf: float
-    runs: Sequence[Sequence[Level]] = ()
-    inflation: float = 1.0
-    """The factor on a variance for importance draws that are not independent."""
+    values: Moves
+    in_limit_state: Sequence[str]
+    in_density: Sequence[str]
+    in_steps: Sequence[str]
+    calls_a_gradient: int | None
 
-    def variance(self, parts: Array) -> Array:
-        """Of the column sums of ``parts``, which has a row for each draw, and sums to zero."""
-        if not self.runs:
-            return np.asarray(self.inflation * np.square(parts).sum(axis=0))
-        ends = np.cumsum([sum(level.value.size for level in run) for run in self.runs])
-        return np.sum([_run_variance(*pair) for pair in zip(self.runs, np.split(parts, ends[:-1]), strict=True)], 0)
+    def limit_state(self, moves: Moves, position: Array) -> Array:
+        """Infinite where it is invalid, if that has been given a meaning, and NaN if not."""
 
+    def log_density(self, moves: Moves, position: Array) -> Array: ...
 
-class Boundary(NamedTuple):
-    """Some ``rows`` of a sample, each picked with a ``chance``.
+    def limit_slopes(self, position: Array) -> tuple[Array, Array]:
+        """The limit state's gradient by each element of its parameters, and that by the coordinates."""
 
-    ``margin`` is the limit state less the threshold, and ``steepness`` the length of its gradient. ``slope`` has its
-    derivative by each parameter.
-    """
-
-    rows: Array
-    chance: Array
-    margin: Array
-    steepness: Array
-    slope: Array
+    def scores(self, position: Array) -> Array | None:
+        """The log-density's gradient by each element of its parameters, if it has one."""
 
 
-def hazard(beta: float) -> float:
-    """-d log pf / d beta."""
-    return math.exp(-beta * beta / 2 - special.log_ndtr(-beta)) / math.sqrt(2 * math.pi)
+def differentiate(
+    model: ParametricModel, estimate: Estimate, budget: Budget, rng: np.random.Generator
+) -> tuple[Estimate, Derivatives]:
+    """The estimate with any new warnings, and the derivatives. Those that cannot be had are NaN."""
+    budget.steps.begin("derivatives")
+    work = _Differentiation(model, estimate, budget, rng)
+    with np.errstate(all="ignore"):
+        found = work.run()
+    known = sum(int(np.isfinite(value).sum()) for value, _ in found.values())
+    budget.steps.note(" ".join([f"Found {known} of {work.size} derivatives.", *work.warnings]))
+    return replace(estimate, warnings=(*estimate.warnings, *work.warnings)), found
 
 
-def sample_of(estimate: Estimate) -> Sample:
-    pf, weighted = min(estimate.probability.value, 1.0), estimate.weighted
-    if weighted is not None and estimate.estimator == "importance":
-        failed = weighted.value <= estimate.threshold
-        weight = weighted.weight / weighted.weight[failed].sum()
-        # Rows that repeat the draws of chains share their error, and it is taken to grow as that of pf has.
-        repeats = not np.diff(np.sort(weighted.position[failed], axis=0), axis=0).all()
-        own = max(float(np.square(weight[failed]).sum()) - 1 / len(weight), 1e-12) * len(weight) / estimate.count
-        inflation = max(estimate.probability.cov**2 / own, 1.0) if repeats else 1.0
-        return Sample(weighted.position, weighted.value, weight, failed, pf, inflation=inflation)
-    runs, weights = _runs_with_positions(estimate), []
-    for run in runs:
-        reached = float(run[-1].value.size)
-        for level in run:
-            weights.append(reached / level.value.size * (~level.survives | (level is run[-1])).ravel())
-            reached *= level.probability
-    levels = [level for run in runs for level in run]
-    value, weight = np.concatenate([level.value.ravel() for level in levels]), np.concatenate(weights)
-    position = np.concatenate([level.position.reshape(level.value.size, -1) for level in levels])
-    failed = (value <= estimate.threshold) & (weight > 0)
-    return Sample(position, value, weight / weight[failed].sum(), failed, pf, runs)
+class _Differentiation:
+    def __init__(self, model: ParametricModel, estimate: Estimate, budget: Budget, rng: np.random.Generator) -> None:
+        self.model, self.estimate, self.budget, self.rng, self.data = model, estimate, budget, rng, model.values
+        ends = np.cumsum([each.size for each in self.data.values()])
+        self.columns = dict(zip(self.data, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        self.size = int(ends[-1])
+        self.warnings: list[str] = []
+        self._step_errors = np.zeros(self.size)
+        self._share = budget.share(most=int(EXTRA_CALLS * budget.spent()))
 
+    def run(self) -> Derivatives:
+        probability = self.estimate.probability
+        if probability.misses or not len(self.estimate.failures.value):
+            return {}
+        sample = self.estimate.sample()
+        failed = (sample.value <= self.estimate.threshold) & (sample.weight > 0)
+        sample = replace(sample, weight=sample.weight / (sample.weight @ failed))
+        if not fits_in_memory(_COPIES * 8.0 * len(sample.value) * self.size):
+            self.warnings.append(
+                f"Derivatives by {self.size:,} values need more memory than is free. Name fewer in wrt."
+            )
+            return {}
+        terms, (overall, of_overall) = np.zeros((len(sample.value), self.size)), np.zeros((2, self.size))
+        if moving := self.model.in_limit_state:
+            try:
+                terms[:, self._columns(moving)] = self._boundary_terms(sample, moving)
+            except (OutOfBudget, HiddenBoundary) as cause:
+                for each in moving:
+                    terms[:, self.columns[each]] = self._refuse(each, *_REFUSALS[type(cause)])
+        if weighing := self.model.in_density:
+            anywhere, columns = unconditional_draws(self.estimate)[:_MOST_SCORED], self._columns(weighing)
+            scores = self._scores(np.vstack([anywhere.position, sample.position[failed]]))
+            overall[columns], of_overall[columns] = anywhere.mean(scores[: len(anywhere)])
+            terms[np.ix_(failed, columns)] += scores[len(anywhere) :]
+            failures = sample.position[self._failures(sample, _DENSITY_JUMP_DRAWS)]
+            tried = np.vstack([thinned(anywhere.position, _DENSITY_JUMP_DRAWS), failures])
+            for each in weighing:
+                if self._jumps(self.model.log_density, each, tried, np.ones(len(tried)), _LEAST_JUMP, math.inf):
+                    terms[:, self.columns[each]] = self._refuse(each, "moves an edge or a step of the density")
+        value, error = sample.mean(terms, failed)
+        value -= overall
+        error = np.hypot.reduce([error, of_overall, self._step_errors * value])
+        error = np.sqrt(error**2 + self._one_more_draw(sample.weight[:, None] * terms))
+        found = {}
+        for each, columns in self.columns.items():
+            if not np.isfinite(error[columns]).all() and not any(repr(each) in text for text in self.warnings):
+                self._refuse(each, "has no finite effect at some of the draws")
+            shape = self.data[each].shape
+            found[each] = value[columns].reshape(shape), error[columns].reshape(shape)
+        return found
 
-def pick_near_boundary(sample: Sample, most: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """At most ``most`` rows, and the chance that each had. Heavy draws near the boundary have the best."""
-    rows = np.flatnonzero(np.isfinite(sample.value) & (sample.weight > 0))
-    if len(rows) <= most:
-        return rows, np.ones(len(rows))
-    rows = rows[np.argsort(sample.value[rows], kind="stable")]
-    weight = sample.weight[rows]
-    priority = weight / np.maximum(np.cumsum(weight) / _NEAR, 1) ** 3
-    priority += _LEAST_CHANCE * priority.mean()
-    # The heaviest are certain, and the others share the picks that are left.
-    falling = np.sort(priority)[::-1]
-    scales = (most - np.arange(most)) / np.cumsum(falling[::-1])[::-1][:most]
-    chance = np.minimum(priority * scales[np.argmax(scales * falling[:most] <= 1)], 1)
-    picked = np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chance)] + rng.random())))[:most]
-    return rows[picked], chance[picked]
+    def _one_more_draw(self, parts: Array) -> Array:
+        """The variance that it would add. A minor mode has few draws or none, and their scatter is then too low."""
+        squares = np.square(parts)
+        typical = np.square(squares).sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
+        for columns in self.columns.values():
+            typical[columns] = np.where(typical[columns] == 0, typical[columns].max(), typical[columns])
+        return np.asarray(typical)
 
+    def _refuse(self, parameter: str, reason: str, cure: str = "Compare runs at two of its values.") -> float:
+        self.warnings.append(f"The derivative by {parameter!r} is NaN, as it {reason}. {cure}")
+        return math.nan
 
-def boundary_terms(sample: Sample, boundary: Boundary) -> Array:
-    """For each draw and parameter, a term whose weighted sum is what the moving boundary adds to d log pf.
+    def _columns(self, parameters: Sequence[str]) -> Array:
+        return np.concatenate([self.columns[each] for each in parameters])
 
-    Raises
-    ------
-    HiddenBoundary
-        If the limit state's values do not tell which draws are near the boundary.
-    """
-    weight, pf = sample.weight[boundary.rows] / boundary.chance, sample.pf
-    is_steep = np.isfinite(boundary.steepness) & (boundary.steepness > 0) & np.isfinite(boundary.margin)
-    failed, safe = sample.failed[boundary.rows] & is_steep, ~sample.failed[boundary.rows] & is_steep
-    terms = np.zeros((len(sample.value), boundary.slope.shape[1]))
-    if not boundary.slope.any():
+    def _failures(self, sample: Draws, count: int) -> Array:
+        """The rows of some typical failures."""
+        return np.unique(resample(sample.weight * (sample.value <= self.estimate.threshold), count, self.rng))
+
+    def _boundary_terms(self, sample: Draws, moving: Sequence[str]) -> Array:
+        size, suspects, cost = len(self._columns(moving)), self.model.in_steps, self.model.calls_a_gradient
+        depth = np.where(np.isfinite(sample.value), self.estimate.threshold - sample.value, 0)
+        allowed = _JUMP_SHARE * self._share.left() / max(len(suspects), 1)
+        tried = self._failures(sample, int(min(_JUMP_DRAWS, allowed / 8)) or 1)
+        failures, least = (sample.position[tried], depth[tried]), _LEAST_JUMP * float(np.median(depth[tried]))
+        stepping = [each for each in suspects if self._jumps(self.model.limit_state, each, *failures, least, allowed)]
+
+        if cost is None:
+            most = max(self._share.left() // (size + _DIRECTIONS), _LEAST_DRAWS)
+            most = min(most, (self.budget.left() - size * _SCALE_CALLS) // (size + _DIRECTIONS))
+        else:
+            most = self._share.left() // cost
+        if most < _USELESS_DRAWS:
+            raise OutOfBudget
+        rows, chance = pick_near_boundary(sample, most, self.rng)
+        position, value = sample.position[rows], sample.value[rows]
+        if cost is None:
+            slope = self._differences(self.model.limit_state, moving, position, value, np.abs(depth[rows]))
+            slope[np.isinf(slope)] = 0.0
+            steepness = self._rough_steepness(position, value)
+        else:
+            slope, gradient = self.model.limit_slopes(position)
+            steepness = np.hypot.reduce(gradient, 1, initial=0)
+        boundary = Boundary(rows, chance, value - self.estimate.threshold, steepness, slope)
+        terms, places = boundary_terms(sample, boundary, min(self.estimate.probability.value, 1)), self._columns(moving)
+        for each in moving:
+            own = np.isin(places, self.columns[each])
+            if each in stepping:
+                terms[:, own] = self._refuse(each, "moves a step of the limit state")
+            elif not terms[:, own].any():
+                self.warnings.append(
+                    f"The derivative by {each!r} is given as 0, as it has no effect at any draw near the boundary "
+                    "of failure. It may still act on a minor failure mode: to see that, ask about that mode alone."
+                )
         return terms
-    if not failed.any():
-        raise HiddenBoundary
-    worth = effective_size(weight[failed]) / (_CHAIN_REPEATS if sample.runs else 1)
-    change = min(_WIDTH * (_USUAL_FAILURES / max(worth, 1)) ** 0.2, _WIDEST)
-    share = -math.expm1(-change)
 
-    def reach_of(distance: Array) -> float:
-        return _holding(distance[failed], weight[failed], share * weight[failed].sum())
+    def _rough_steepness(self, position: Array, value: Array) -> Array:
+        """From differences along a few directions. It only tells unlike modes apart, so that will do."""
+        spread = self.estimate.runs[0][0].position.std(axis=(0, 1))
+        directions = np.linalg.qr(self.rng.standard_normal((len(spread), _DIRECTIONS)))[0].T * spread
+        differences = Differences(partial(self.model.limit_state, {}), are_rough=True)
+        steepness = np.hypot.reduce(differences.slopes(position, value, directions), 1, initial=0)
+        if (is_seen := (steepness > 0) & np.isfinite(steepness)).any():  # a solver may round a change away
+            steepness[~is_seen] = np.median(steepness[is_seen])
+        return np.asarray(steepness)
 
-    def ends(rows: Array) -> list[float]:
-        total = weight[rows].sum()
-        return [_holding(boundary.steepness[rows], weight[rows], at * total) for at in (_OUTLYING, 1 - _OUTLYING)]
+    def _scores(self, position: Array) -> Array:
+        if (scores := self.model.scores(position)) is not None:
+            return scores
+        density = self.model.log_density
+        return self._differences(
+            density, self.model.in_density, position, density({}, position), np.ones(len(position))
+        )
 
-    distance = np.abs(boundary.margin) / boundary.steepness
-    flattest, steepest = ends(failed & (distance >= reach_of(distance)))
-    if steepest > _UNEVEN * flattest:
-        # No one width suits such modes, and in their minimum the safe side shows only the flatter. So the failures
-        # serve alone, at their distances from the boundary, under the kernel of a local linear fit.
-        place = distance / (reach := reach_of(distance))
-        kernel = (failed & (place < _ONE_SIDED)) * (4 - 6 * place / _ONE_SIDED) / _ONE_SIDED / boundary.steepness
-    else:
-        # In a maximum of such modes, the steeper shows only on the safe side, and no draw is close enough to it.
-        if (near := safe & (distance < reach_of(distance))).any() and ends(near)[1] > _HIDDEN * steepest:
-            raise HiddenBoundary
-        # The safe side runs out first where failure is common, or where the limit state flattens away from it.
-        most = min(_SAFE_EXCESS * math.expm1(change), share * (1 - pf) / pf)
-        size = np.abs(boundary.margin)
-        place = size / (reach := min(reach_of(size), _holding(size[safe], weight[safe], most)))
-        kernel = 0.75 * is_steep * np.maximum(1 - place**2, 0)
-    if not 0 < reach < math.inf:
-        raise HiddenBoundary
-    used = is_steep & (kernel != 0)
-    tilt = np.exp(_TILT * change * (1 - 2 * pf) * np.where(failed, place, -place)[used])
-    terms[boundary.rows[used]] = -((kernel / reach / boundary.chance)[used] * tilt)[:, None] * boundary.slope[used]
-    return terms
+    def _differences(
+        self, function: _OfData, parameters: Sequence[str], position: Array, value: Array, unit: Array
+    ) -> Array:
+        """The function's slope by each element of the parameters, as columns. ``unit`` is its scale at each row."""
+        slopes = np.zeros((len(value), self.size))
+        for each in parameters:
+            for column, direction in zip(self.columns[each], np.eye(self.data[each].size), strict=True):
+                change = self._change(function, each, direction, position, value)
+                scale = _scale(change, float(self.data[each].ravel() @ direction), unit, _SHARE_OF_SCALE)
+                if scale.step:
+                    slopes[:, column] = change(scale.step, np.arange(len(value))) / scale.step
+                    self._step_errors[column] = max(self._step_errors[column], scale.error)
+        return slopes[:, self._columns(parameters)]
 
+    def _change(self, function: _OfData, parameter: str, direction: Array, position: Array, value: Array) -> _Change:
+        def change(step: float, rows: Array) -> Array:
+            moved = self._moved(function, parameter, step * direction, position[rows])
+            return np.where((moved == value[rows]) | np.isinf(value[rows]), 0, moved - value[rows])
 
-def mean_given_failure(sample: Sample, terms: Array) -> tuple[Array, Array]:
-    """The weighted sums of the terms, which are over pf, and their variances."""
-    total = sample.weight @ terms
-    return total, sample.variance(sample.weight[:, None] * (terms - sample.failed[:, None] * total))
+        return change
 
+    def _moved(self, function: _OfData, parameter: str, move: Array, position: Array) -> Array:
+        values = self.data[parameter]
+        return function({parameter: np.asarray(values + move.reshape(values.shape), values.dtype)}, position)
 
-def unconditional_draws(estimate: Estimate) -> tuple[Array, Array]:
-    """The rows of level 0, and labels that are equal for draws that may be related."""
-    levels = [run[0] for run in _runs_with_positions(estimate)]
-    rows = np.concatenate([level.position.reshape(level.value.size, -1) for level in levels])
-    # Later runs may go on with the same chains, so equal labels of different runs count as related.
-    family = np.concatenate([level.family.ravel() for level in levels])
-    _, first, copies = np.unique(fingerprints(rows), return_index=True, return_inverse=True)
-    return rows, family[first[copies]]
+    def _jumps(
+        self, function: _OfData, parameter: str, position: Array, unit: Array, least: float, calls: float
+    ) -> bool:
+        """Whether the function jumps by ``least`` within the parameter's scale, as far as these calls can tell."""
+        values, spent = np.abs(self.data[parameter]).ravel(), self.budget.spent()
+        # All elements move at once, and unequally, so that a change of their difference shows too.
+        direction = np.where(values, values / (values.max() or 1), 1) * self.rng.uniform(0.5, 1, values.size)
+        # An edge shows only on the side where it cuts draws off.
+        value, reach = function({}, position), 0.0
+        for side in (1, -1):
+            change = self._change(function, parameter, side * direction, position, value)
+            reach = reach or _scale(change, float((values * direction).max()), unit, 1.0).reach
+        if not reach:
+            return False
 
+        def along(step: float, rows: Array) -> Array:
+            return self._moved(function, parameter, step * reach * direction, rows)
 
-def overall_mean(values: Array, family: Array) -> tuple[Array, Array]:
-    """The columns' means, and the variances of those."""
-    mean = values.mean(axis=0)
-    parts = _sums(family, values - mean) / len(values)
-    return mean, np.square(parts).sum(axis=0) * (1 + 1 / max(effective_families(family) - 1, 1))
-
-
-def _runs_with_positions(estimate: Estimate) -> list[list[Level]]:
-    return [run for run in estimate.runs if all(level.position.size for level in run)]
-
-
-def _holding(values: Array, weight: Array, mass: float) -> float:
-    """The least value up to which the weights sum to this mass."""
-    order = np.argsort(values)
-    beyond = int(np.searchsorted(np.cumsum(weight[order]), mass))
-    return float(values[order[beyond]]) if beyond < len(order) else math.inf
+        return has_jump(along, position, least, calls - (self.budget.spent() - spent) / 2)
 
 
-def _run_variance(levels: Sequence[Level], parts: Array) -> Array:
-    """A draw counts by its own part, and by its say in the probability of the levels below. See `family_errors`."""
-    families, chains = np.zeros((int(levels[0].family.max()) + 1, parts.shape[1])), np.zeros(parts.shape[1])
-    for level in levels:
-        own, parts = np.split(parts, [level.value.size])
-        survives = level.survives.ravel()
-        errors = own - own.mean(axis=0)
-        errors += np.outer(survives / max(survives.sum(), 1) - 1 / survives.size, parts.sum(axis=0))
-        np.add.at(families, level.family.ravel(), errors)
-        if level is not levels[0]:
-            chains += np.square(errors.reshape(*level.value.shape, -1).sum(axis=1)).sum(axis=0)
-    count = effective_families(levels[-1].family)
-    return np.asarray(np.maximum(np.square(families).sum(axis=0) * (1 + 1 / max(count - 1, 1)), chains))
+def _scale(change: _Change, value: float, unit: Array, wanted: float) -> ParameterScale:
+    """A parameter's scale, which is sought at a few rows.
 
+    A parameter of a minor mode has no effect there, or none until that mode takes over. The rows that feel a shorter
+    step are then picked out from all, and the scale is sought at those.
+    """
 
-def _sums(label: Array, values: Array) -> Array:
-    sums = np.zeros((int(label.max()) + 1, values.shape[1]))
-    np.add.at(sums, label, values)
-    return sums
+    def among(rows: Array) -> ParameterScale:
+        rows = thinned(rows[unit[rows] > 0], _SCALE_DRAWS)
+        return parameter_scale(lambda step: change(step, rows) / unit[rows], value, wanted)
+
+    rows = np.arange(len(unit))
+    if (scale := among(rows)).error < _RAGGED or not scale.idle:
+        return scale
+    if not len(felt := np.flatnonzero(change(scale.idle, rows))):
+        return scale if scale.error < 1 else scale._replace(step=0.0)
+    closer = among(felt)
+    return closer if closer.error < scale.error or not scale.step else scale

@@ -16,10 +16,11 @@ import scipy
 from scipy import special
 
 from pymc_subset.analysis.curves import Curve
-from pymc_subset.analysis.samples import fingerprints
 from pymc_subset.analysis.surfaces import bent_directions, curved_point, main_directions, plane_points, shrink
+from pymc_subset.estimation.draws import Draws, draws_in
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.rows import fingerprints, thinned
 
 _MOST_REGIONS = 8
 _CURVED_DIMS = 12  # a quadratic in more has too many terms for one level's draws
@@ -70,19 +71,11 @@ def design_point(estimate: Estimate, curve: Curve, standard_normal: bool) -> Des
 
 
 def _all_draws(estimate: Estimate, distinct: bool) -> tuple[Array, Array]:
-    sources = [(estimate.failure_position, estimate.failure_value)]
-    if estimate.weighted is not None:
-        sources.append((estimate.weighted.position, estimate.weighted.value))
-    sources += [(level.position.reshape(level.value.size, -1), level.value.ravel()) for level in estimate.runs[0]]
-    rows, values = [], []
-    for position, value in sources:
-        stride = max(1, math.ceil(len(value) / _ROWS_A_SOURCE))
-        rows.append(position[::stride])
-        values.append(value[::stride])
-    if not distinct:
-        return np.concatenate(rows), np.concatenate(values)
-    first = np.sort(np.unique(np.concatenate([fingerprints(part) for part in rows]), return_index=True)[1])
-    return np.concatenate(rows)[first], np.concatenate(values)[first]
+    sources = [estimate.failures, *filter(None, [estimate.weighted]), *map(draws_in, estimate.runs[0])]
+    draws = Draws.joined([each[thinned(np.arange(len(each)), _ROWS_A_SOURCE)] for each in sources])
+    if distinct:
+        draws = draws[np.sort(np.unique(fingerprints(draws.position), return_index=True)[1])]
+    return draws.position, draws.value
 
 
 def _unit_margin(value: Array, threshold: float) -> Array:

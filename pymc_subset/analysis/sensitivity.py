@@ -11,16 +11,18 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from pymc_subset.analysis.descent import Layer, failure_chances
-from pymc_subset.analysis.samples import Failures
+from pymc_subset.analysis.failure_chances import Layer, failure_chances
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.estimation.variance import Probability
 from pymc_subset.kernels.target import Array
 
+# Families are gathered into this many groups, each of which is left out in turn.
+_GROUPS = 32
 _BIN_WIDTH = 0.5  # in normal scores of the failure draws
 _OUTER_DRAWS = 4
 _HEAVY_ATOM = 0.03
@@ -45,7 +47,7 @@ class Marginal:
 
 
 def normal_first_order(
-    column: int, failures: Failures, safe: Sequence[Layer], probability: Probability
+    column: int, failures: Draws, safe: Sequence[Layer], probability: Probability
 ) -> tuple[float, float]:
     """:func:`first_order` of a coordinate that is standard normal; ``safe`` holds pairs of rows and weights.
 
@@ -61,10 +63,10 @@ def normal_first_order(
     return known[0] + trust * (drawn[0] - known[0]), known[1] + trust * (drawn[1] - known[1])
 
 
-def first_order(marginal: Marginal, failures: Failures, probability: Probability) -> tuple[float, float]:
+def first_order(marginal: Marginal, failures: Draws, probability: Probability) -> tuple[float, float]:
     """The index and its standard error, or NaN if it is undefined or the draws are all related."""
-    pf = probability.value
-    totals = np.bincount(failures.group, failures.weight)
+    pf, failures = probability.value, replace(failures, family=failures.family % _GROUPS)
+    totals = np.bincount(failures.family, failures.weight)
     if pf >= 1 or np.count_nonzero(totals) < 2 or totals.max() > 1 - 1e-9:
         return math.nan, math.nan
     values, place = np.unique(marginal.failed, return_inverse=True)
@@ -72,35 +74,32 @@ def first_order(marginal: Marginal, failures: Failures, probability: Probability
     heavy = _heavy_atoms(place, failures)
     bins, mass = _bins(place, failures, heavy, atoms, gaps, pf * (marginal.safe is not None))
 
-    joint: Array = np.bincount(failures.group * len(mass) + bins[place], failures.weight, len(totals) * len(mass))
+    joint: Array = np.bincount(failures.family * len(mass) + bins[place], failures.weight, len(totals) * len(mass))
     joint = joint.reshape(len(totals), len(mass))
     others = pf * np.maximum(joint.sum(axis=0) - joint, 0) / (1 - totals[:, None])
     whole = mass if marginal.safe is None else mass + others
     conditional = np.divide(others, whole, out=np.zeros_like(others), where=whole > 0)
+    counted = conditional[failures.family, bins[place]]
     # A bin that holds nothing but one group's own draws says nothing.
-    parts = (joint * conditional).sum(axis=1) / max(joint.sum(where=np.broadcast_to(whole > 0, joint.shape)), 1e-12)
+    terms = counted / max(joint.sum(where=np.broadcast_to(whole > 0, joint.shape)), 1e-12)
     fitted = 0.0
-    if marginal.safe and parts.sum() > (1 + _IDLE) * pf:
+    if marginal.safe and failures.weight @ terms > (1 + _IDLE) * pf:
         chances = failure_chances((marginal.failed, pf * failures.weight), marginal.safe, values[heavy])
         # Where the input all but decides failure, the safe draws do end, and a regression blurs that edge.
-        doubt = _thinness(values, bins, marginal.safe[-1][0])[place]
-        doubt *= np.interp(failures.weight @ chances, _DECISIVE, (1, 0))
-        if doubt.any():
-            counted = conditional[failures.group, bins[place]]
-            parts = np.bincount(failures.group, failures.weight * ((1 - doubt) * counted + doubt * chances))
-            fitted = float(failures.weight @ (doubt * chances))
-    index = min(max((parts.sum() - pf) / (1 - pf), 0.0), 1.0)
+        trust_in_fit = _thinness(values, bins, marginal.safe[-1][0])[place]
+        trust_in_fit *= np.interp(failures.weight @ chances, _DECISIVE, (1, 0))
+        if trust_in_fit.any():
+            terms = (1 - trust_in_fit) * counted + trust_in_fit * chances
+            fitted = float(failures.weight @ (trust_in_fit * chances))
+    mean, error = map(float, failures.mean(terms))
+    index = min(max((mean - pf) / (1 - pf), 0.0), 1.0)
 
     # A draw acts twice: where P(F | x) is evaluated, and in estimating it. The error of pf scales the index.
-    sampling = 2 * _group_error(parts, totals) / (1 - pf)
+    sampling = 2 * error / (1 - pf)
     scaling = probability.cov * index * (1 if marginal.safe is None else 1 - index)
-    return index, min(math.hypot(sampling, scaling, _REGRESSION_COV * fitted), 0.5)
-
-
-def failure_mean(failed: Array, failures: Failures) -> tuple[float, float]:
-    """The mean of an input given failure, and its standard error."""
-    parts = np.bincount(failures.group, failures.weight * failed)
-    return float(parts.sum()), _group_error(parts, np.bincount(failures.group, failures.weight))
+    # A small index rests on the few draws at which the input is extreme. One more of those could add its whole weight.
+    unseen = float(failures.weight @ failures.weight)
+    return index, min(math.hypot(sampling, scaling, unseen, _REGRESSION_COV * fitted), 0.5)
 
 
 def stratified(rows: Array, columns: Array) -> Array:
@@ -110,12 +109,6 @@ def stratified(rows: Array, columns: Array) -> Array:
     for column in columns:
         rows[np.argsort(rows[:, column]), column] = scores / scores.std()
     return rows
-
-
-def _group_error(parts: Array, totals: Array) -> float:
-    """The standard error of a weighted mean, from each group's part of it and total weight."""
-    spare = 1 - totals @ totals
-    return float(np.linalg.norm(parts - totals * parts.sum()) / math.sqrt(spare)) if spare > 1e-9 else math.nan
 
 
 def _thinness(values: Array, bins: Array, outermost: Array) -> Array:
@@ -141,16 +134,16 @@ def _masses(marginal: Marginal, values: Array) -> tuple[Array, Array]:
     return masses[1::2], masses[::2]
 
 
-def _heavy_atoms(place: Array, failures: Failures) -> Array:
+def _heavy_atoms(place: Array, failures: Draws) -> Array:
     """Which distinct values unrelated draws often take. Each is an atom of a discrete input, and a bin to itself."""
     heavy = np.bincount(place, failures.weight) >= _HEAVY_ATOM
     for value in np.flatnonzero(heavy):
-        heavy[value] = len(set(failures.group[place == value])) >= 3
+        heavy[value] = len(set(failures.family[place == value])) >= 3
     return heavy
 
 
 def _bins(
-    place: Array, failures: Failures, heavy: Array, atoms: Array, gaps: Array, uncounted: float
+    place: Array, failures: Draws, heavy: Array, atoms: Array, gaps: Array, uncounted: float
 ) -> tuple[Array, Array]:
     """Each distinct value's bin, and each bin's mass. ``uncounted`` is the failures' mass, if left out so far.
 

@@ -13,10 +13,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from pymc_subset.analysis.derivatives import hazard
-from pymc_subset.analysis.descent import Layer
-from pymc_subset.analysis.samples import Failures
-from pymc_subset.analysis.sensitivity import failure_mean
+from pymc_subset.analysis.boundary_kernel import hazard
+from pymc_subset.analysis.failure_chances import Layer
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.kernels.target import Array
 
 # A change of variance counts once it is this many standard errors beyond what the noisiest input would show by
@@ -45,7 +44,7 @@ def normal_scores(failed: Array, weight: Array, safe: Sequence[Layer]) -> tuple[
     return sign * np.where(is_thin, middle, mean), np.where(is_thin, middle**2, square)
 
 
-def score_changes(scores: tuple[Array, Array], failures: Failures, pf: float, reference: float) -> Array:
+def score_changes(scores: tuple[Array, Array], failures: Draws, pf: float, reference: float) -> Array:
     """The squared mean and the other change of variance, each with its standard error.
 
     ``reference`` is the number of independent draws that the scores rest on; infinite if they are exact.
@@ -53,11 +52,11 @@ def score_changes(scores: tuple[Array, Array], failures: Failures, pf: float, re
     score, square = scores
     beta = -special.ndtri(pf)
     kept = beta / hazard(beta)  # on a plane, E[z^2] - 1 = kept E[z]^2
-    mean, error = failure_mean(score, failures)
+    mean, error = map(float, failures.mean(score))
     error = math.hypot(error, reference**-0.5)
     excess = failures.weight @ square - 1 - kept * mean**2
     # The scatter of a few squares is often too low by chance, so that of normal ones is its floor.
-    scatter = max(failure_mean(square - 2 * kept * mean * score, failures)[1], math.sqrt(2) * error)
+    scatter = max(float(failures.mean(square - 2 * kept * mean * score)[1]), math.sqrt(2) * error)
     return np.array([mean**2 - error**2, error * math.hypot(2 * mean, math.sqrt(2) * error), excess, scatter])
 
 

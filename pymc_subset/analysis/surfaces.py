@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.design_points import Margins, seek_design_point
+from pymc_subset.numerics.searches import in_lockstep
 
 _PLANE_DIMS = 1500
 _POOR_FIT = 0.02  # the share of the values' variance that a quadratic may leave unexplained
@@ -109,11 +110,12 @@ def curved_point(rows: Array, margin: Array, point: Array, misfit: float) -> Arr
         terms = _terms(rows[chosen] - point)
         fit = np.linalg.lstsq(terms, margin[chosen] / scale, rcond=None)[0]
         unexplained = np.sum((terms @ fit - margin[chosen] / scale) ** 2) / (count - len(fit))
-        step = _step_inwards(point, fit, float(distance[chosen].max()))
-        if step is None:
+        if (step := _step_inwards(point, fit)) is None:
             return None
-        point = point + step
-    return point if unexplained < _POOR_FIT and unexplained * scale**2 < misfit else None
+        # The fit holds only among its draws.
+        excess = float(np.linalg.norm(step) / distance[chosen].max())
+        point = point + step / max(excess, 1)
+    return point if excess <= 1 and unexplained < _POOR_FIT and unexplained * scale**2 < misfit else None
 
 
 def _terms(steps: Array) -> Array:
@@ -121,21 +123,13 @@ def _terms(steps: Array) -> Array:
     return np.column_stack([np.ones(len(steps)), steps, steps[:, first] * steps[:, second]])
 
 
-def _step_inwards(point: Array, fit: Array, radius: float) -> Array | None:
-    """The step, within the draws that were fitted, to the quadratic's failing point nearest to the origin."""
+def _step_inwards(point: Array, fit: Array) -> Array | None:
+    """The step to the quadratic's failing point nearest to the origin."""
     dim = len(point)
-    slope, bend = fit[1 : dim + 1], np.zeros((dim, dim))
+    bend = np.zeros((dim, dim))
     bend[np.triu_indices(dim)] = fit[dim + 1 :]
-    inside: dict[str, Any] = {
-        "type": "ineq",
-        "fun": lambda step: np.array([-fit[0] - slope @ step - step @ bend @ step, radius**2 - step @ step]),
-        "jac": lambda step: np.array([-slope - (bend + bend.T) @ step, -2 * step]),
-    }
-    found = optimize.minimize(
-        lambda step: ((point + step) @ (point + step) / 2, point + step),
-        np.zeros(dim),
-        jac=True,
-        method="SLSQP",
-        constraints=inside,
+    quadratic = Margins(
+        dim, lambda x: _terms(x - point) @ fit[:, None], lambda x, _: fit[1 : dim + 1] + (x - point) @ (bend + bend.T)
     )
-    return found.x if np.isfinite(found.x).all() and inside["fun"](found.x).min() > -1e-3 else None
+    ((end, has_converged),) = in_lockstep([seek_design_point(quadratic, 0, point, fit[:1])])
+    return (end.position if end.depth > 0 else 0) - point if has_converged else None

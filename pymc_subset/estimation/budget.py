@@ -13,8 +13,6 @@ from pymc_subset.estimation.steps import StepLog
 _UNLIMITED = 10**15
 OUT_OF_REACH = 1e9
 """Calls that no run sets out to make, unless ``max_evals`` or ``max_seconds`` says where to stop."""
-# Search and learning never take more of the calls that are left, so that there are some to measure with.
-_LEARNING_SHARE = 0.6
 
 
 class OutOfBudget(Exception):
@@ -80,10 +78,18 @@ class Budget:
     def left(self) -> int:
         return int(max(min(self.max_evals - self._kept_back - self.spent(), _UNLIMITED), 0))
 
+    def seconds_left(self) -> float:
+        return self.max_seconds - (_clock() - self.began)
+
+    def share(self, fraction: float = 1.0, most: float = math.inf) -> Share:
+        """This fraction of the calls that are left, but no more than ``most``."""
+        room = fraction * self.left()
+        return Share(self, self.spent() + min(most, room), is_cut=most > room)
+
     def require(self, calls: int) -> None:
         if self.on_batch is not None:
             self.on_batch()
-        if _clock() - self.began > self.max_seconds:
+        if self.seconds_left() < 0:
             self.steps.note("Stopped, as max_seconds was used up.")
             raise OutOfTime
         if calls and self.spent() + calls > self.max_evals - self._kept_back:
@@ -91,23 +97,19 @@ class Budget:
             raise OutOfBudget
 
 
+@dataclass
 class Share:
-    """A number of a budget's calls, counted from now. It is a plan and not a limit: only the budget refuses a batch."""
+    """A stage's part of a budget. It is a plan and not a limit: only the budget refuses a batch.
 
-    def __init__(self, budget: Budget, calls: float) -> None:
-        self._budget, self._ends = budget, budget.spent() + calls
+    It ``is_cut`` if the budget had no room for all the calls that the stage could have used.
+    """
+
+    _budget: Budget
+    _ends: float
+    is_cut: bool
 
     def left(self) -> int:
         return int(max(min(self._ends - self._budget.spent(), self._budget.left()), 0))
 
     def close(self) -> None:
         self._ends = 0
-
-
-class LearningBudget(Share):
-    """The share of the search and the pilots. It ``is_cut`` if the budget has no room for all these ``calls``."""
-
-    def __init__(self, budget: Budget, calls: float) -> None:
-        room = _LEARNING_SHARE * budget.left()
-        super().__init__(budget, min(calls, room))
-        self.is_cut = calls > room

@@ -6,15 +6,19 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
 from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.draws import Draws, LevelDraws
+from pymc_subset.estimation.laplace import Mode
 from pymc_subset.estimation.levels import Level
-from pymc_subset.estimation.modes.laplace import Mode
-from pymc_subset.estimation.modes.optimise import Slope
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.variance import Probability
 from pymc_subset.kernels.target import Array, Target
+from pymc_subset.numerics.optimise import Slope
+
+USUAL_COV = 0.05
+"""The default target. Search and checks are sized for it, even if the target is coarser."""
+MOST_FAILURES = 5000
+"""The most equally weighted failures that an estimate keeps."""
 
 
 class PredictorFunctions(NamedTuple):
@@ -31,8 +35,8 @@ class PredictorFunctions(NamedTuple):
 class RareEvent:
     """The event ``target.limit_state <= threshold`` under the target's density. Its calls count in ``budget``.
 
-    ``modes`` are those of the density that are known, if it is not the standard normal. It ``is_dear`` if the limit
-    state calls a solver.
+    ``modes`` are those of the density that are known, if it is not the standard normal. ``calls_solver`` is
+    true of a limit state that does.
     """
 
     target: Target
@@ -40,16 +44,7 @@ class RareEvent:
     budget: Budget
     modes: tuple[Mode, ...] = ()
     predictors: PredictorFunctions | None = None
-    is_dear: bool = False
-
-
-@dataclass(frozen=True)
-class WeightedDraws:
-    """Independent importance draws: the mean of ``weight * (value <= v)`` estimates P(limit state <= v)."""
-
-    position: Array
-    value: Array
-    weight: Array
+    calls_solver: bool = False
 
 
 @dataclass(frozen=True)
@@ -91,8 +86,8 @@ class Estimate:
     runs
         The subset runs that were made. The first is the one that users see, and is empty only if
         level 0 was never finished. Later ones are those of a pooled estimate, and need not keep their positions.
-    failure_position, failure_value
-        Equally weighted draws given failure, as rows; there may be none.
+    failures
+        Equally weighted draws given failure; there may be none.
     weighted
         The draws behind an importance estimate.
     count
@@ -110,9 +105,8 @@ class Estimate:
     obstacles: tuple[Status, ...]
     estimator: str
     runs: list[list[Level]]
-    failure_position: Array
-    failure_value: Array
-    weighted: WeightedDraws | None = None
+    failures: Draws
+    weighted: Draws | None = None
     warnings: tuple[str, ...] = ()
     log_evidence: float | None = None
     count: int = 1
@@ -125,11 +119,19 @@ class Estimate:
     def unknown(cls, threshold: float) -> Estimate:
         """What is known before any draw: that pf is between 0 and 1."""
         probability = Probability(1.0, 0.0, 1.0, misses=1e-9)
-        return cls(probability, threshold, (), "subset", [[]], np.empty((0, 0)), np.empty(0))
+        return cls(probability, threshold, (), "subset", [[]], Draws.none(0))
 
     @property
     def converged(self) -> bool:
         return not self.obstacles
+
+    def sample(self) -> Draws:
+        """The weighted draws on both sides of the boundary of failure."""
+        return LevelDraws.of(self.runs_with_positions) if self.weighted is None else self.weighted
+
+    @property
+    def runs_with_positions(self) -> list[list[Level]]:
+        return [run for run in self.runs if all(level.position.size for level in run)]
 
     def stopped_by(self, obstacle: Status, *warnings: str) -> Estimate:
         obstacles = tuple(dict.fromkeys((*self.obstacles, obstacle)))

@@ -9,16 +9,15 @@ import numpy as np
 
 from pymc_subset.estimation.budget import OUT_OF_REACH, OutOfBudget
 from pymc_subset.estimation.diagnosis import lag_warnings
-from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages
+from pymc_subset.estimation.draws import Draws, failures_of
+from pymc_subset.estimation.estimate import MOST_FAILURES, Estimate, Progress, RareEvent, Stages
 from pymc_subset.estimation.levels import Level, Start, climb
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.estimation.variance import Probability, family_errors, product_probability
-from pymc_subset.estimation.weighted_points import resample
-from pymc_subset.kernels.target import Array
 
-# Memory: a run has at most this many numbers or draws a level, and all runs keep so many values and failures.
-_RUN_NUMBERS, _MAX_DRAWS, _KEPT_DRAWS, _FAILURES = 3_000_000, 50_000, 2_000_000, 4000
+# Memory: a run has at most this many numbers or draws a level, and all runs keep so many values.
+_RUN_NUMBERS, _MAX_DRAWS, _KEPT_DRAWS = 3_000_000, 50_000, 2_000_000
 # A smaller run has too few chains to be worth its bias.
 _LEAST_DRAWS = 100
 # The variance is only roughly known at first, so a run goes this part of the way, multiplies the draws by no more
@@ -53,7 +52,7 @@ class Pool:
         levels = first.runs[0]
         self.thresholds = [level.threshold for level in levels]
         self.runs: list[list[Level]] = []
-        self.failure_position, self.failure_value = first.failure_position[:0], first.failure_value[:0]
+        self.failures = Draws.none(event.target.dim)
         self._sizes: list[int] = []
         self._results: list[Probability] = []
         self._evidence: list[tuple[float, int]] = []
@@ -149,7 +148,7 @@ class Pool:
         return variance + common, min(common / (1 - overlap), variance + common)
 
     def _record(self, levels: list[Level], start: Start) -> None:
-        size, last = levels[-1].value.size, levels[-1]
+        size = levels[-1].value.size
         result = product_probability(levels)
         if result.misses:
             result = Probability(0.0, 0.0, 1.0)
@@ -158,9 +157,8 @@ class Pool:
             self._family_errors = np.pad(self._family_errors, (0, max(len(errors) - len(self._family_errors), 0)))
             self._family_errors[: len(errors)] += errors
             self._own_squares += float(errors @ errors)
-        before = sum(self._sizes) * self._mean() if self._sizes else 0.0
         if result.value > 0:
-            self._mix_failures(last.position[last.survives], last.value[last.survives], before, size * result.value)
+            self._add_failures(failures_of(levels).scaled_to(size * result.value))
         if not self._sizes:
             self.runs.append(levels)
         elif sum(self._sizes) * len(self.thresholds) < _KEPT_DRAWS:
@@ -173,16 +171,12 @@ class Pool:
         if start.log_evidence is not None:
             self._evidence.append((start.log_evidence, size))
 
-    def _mix_failures(self, position: Array, value: Array, old_mass: float, new_mass: float) -> None:
+    def _add_failures(self, new: Draws) -> None:
         """Keep as many of the old and the new failures as can stand in the right proportion without repeats."""
-        groups = [(self.failure_position, self.failure_value, old_mass), (position, value, new_mass)]
-        groups = [group for group in groups if group[2] > 0 and len(group[1])]
-        whole = old_mass + new_mass
-        count = min(_FAILURES, max(min(len(values) * whole / mass for _, values, mass in groups), len(groups[0][1])))
-        weight = np.concatenate([np.full(len(values), mass / len(values)) for _, values, mass in groups])
-        rows = resample(weight, int(count + 1e-6), self.rng)
-        self.failure_position = np.concatenate([group[0] for group in groups])[rows]
-        self.failure_value = np.concatenate([group[1] for group in groups])[rows]
+        both = Draws.joined([self.failures, new])
+        count = min(MOST_FAILURES, max(both.mass / both.weight.max(), len(self.failures)))
+        kept = both.resampled(int(count + 1e-6), self.rng)
+        self.failures = replace(kept, family=np.unique(kept.family, return_inverse=True)[1])
 
     def _conclude(self, obstacle: Status | None) -> Estimate:
         probability, runs = self.probability(), len(self._sizes)
@@ -202,8 +196,7 @@ class Pool:
             obstacles=() if obstacle is None else (obstacle,),
             estimator="pooled" if runs > 1 else "subset",
             runs=self.runs,
-            failure_position=self.failure_position,
-            failure_value=self.failure_value,
+            failures=self.failures.scaled_to(probability.value),
             warnings=tuple(dict.fromkeys(warnings)),
             log_evidence=log_evidence,
             count=runs,

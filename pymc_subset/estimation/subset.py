@@ -12,6 +12,7 @@ import psutil
 
 from pymc_subset.estimation.budget import OutOfBudget
 from pymc_subset.estimation.diagnosis import FEW_FAMILIES, lag_warnings, mixing_warnings, surviving_families
+from pymc_subset.estimation.draws import failures_of
 from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages
 from pymc_subset.estimation.levels import Level, Start, climb
 from pymc_subset.estimation.starts.chains import MOST_CHAINS
@@ -43,7 +44,7 @@ class SubsetSettings:
         If given, the chains move in its coordinates: by exact rotation if ``rotates``.
     chains
         How many chains may run on the whole density at once.
-    has_dear_density
+    density_calls_solver
         Whether that density calls a solver.
     """
 
@@ -57,7 +58,7 @@ class SubsetSettings:
     whitening: Whitening | None = None
     rotates: bool = False
     chains: int = MOST_CHAINS
-    has_dear_density: bool = False
+    density_calls_solver: bool = False
 
     def first_start(self, event: RareEvent, rng: np.random.Generator) -> Start:
         """Level 0 of the first run, with fewer draws if the budget cannot pay for them all."""
@@ -74,6 +75,10 @@ class SubsetSettings:
             normals = np.random.default_rng(0).standard_normal((min(len(population), 1000), target.dim))
             mover = WhitenedMover(self.kernel._mover(white, normals), self.whitening)
         return mover if self.most_moves == 1 else RepeatingMover(mover, target, self.most_moves)
+
+
+Estimator = Callable[[RareEvent, SubsetSettings, float | None, np.random.Generator], Stages[Estimate]]
+"""Measures an event to a c.o.v., or by one plain run."""
 
 
 def run_subset(
@@ -138,8 +143,7 @@ def conclude(levels: Sequence[Level], threshold: float, obstacle: Status | None)
         obstacles=() if obstacle is None else (obstacle,),
         estimator="subset",
         runs=[levels],
-        failure_position=last.position[last.survives],
-        failure_value=last.value[last.survives],
+        failures=failures_of(levels),
         warnings=() if probability.misses else mixing_warnings(levels),
     )
 

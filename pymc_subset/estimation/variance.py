@@ -1,16 +1,17 @@
-"""The error of a product of level probabilities, and intervals from it."""
+"""The error of a product of level probabilities or of a mean of importance weights, and intervals from it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
 from pymc_subset.estimation.levels import Level
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.rows import effective_size
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,6 @@ def family_errors(levels: Sequence[Level]) -> Array:
     return errors
 
 
-def effective_size(weight: Array) -> float:
-    """The number of equally weighted draws that would be as informative (Kish)."""
-    total = weight.sum()
-    return float(1 / np.sum((weight / total) ** 2)) if total > 0 else 0.0
-
-
 def effective_families(family: Array) -> float:
     """The number of equally large families that would be as diverse as these draws."""
     return effective_size(np.bincount(family.ravel()))
@@ -106,3 +101,43 @@ def product_probability(levels: Sequence[Level]) -> Probability:
 def _centred(level: Level) -> Array:
     survives = level.survives
     return survives / np.count_nonzero(survives) - 1 / survives.size
+
+
+@dataclass(frozen=True)
+class WeightSums:
+    """All that the error of an importance estimate needs: the sums of the first four powers of the weights that count.
+
+    The weights are taken as multiples of a rough value of the answer, so that their powers stay in range.
+    """
+
+    unit: float
+    count: int = 0
+    powers: Array = field(default_factory=lambda: np.zeros(4))
+
+    def with_draws(self, weight: Array, count: int) -> WeightSums:
+        """After ``count`` more draws, of which those that count have these weights."""
+        powers = np.sum(np.minimum(weight[:, None] / self.unit, 1e60) ** np.arange(1, 5), axis=0)
+        return WeightSums(self.unit, self.count + count, self.powers + powers)
+
+    @property
+    def mean(self) -> float:
+        return float(self.unit * self.powers[0] / max(self.count, 1))
+
+    @property
+    def effective_size(self) -> float:
+        return float(self.powers[0] ** 2 / self.powers[1]) if self.powers[1] > 0 else 0.0
+
+    @property
+    def relative_variance(self) -> float:
+        """Of one draw, so that the squared c.o.v. is this over the count."""
+        return max(self.count / self.effective_size - 1, 1e-12) if self.effective_size else math.inf
+
+    def probability(self) -> Probability:
+        """Its degrees of freedom are few if a few weights make up the variance (Satterthwaite)."""
+        dof = 2 * float(self.powers[1] ** 2 / self.powers[3])
+        return Probability(min(self.mean, 1.0), math.sqrt(self.relative_variance / self.count), dof)
+
+
+def importance_probability(weight: Array, count: int) -> Probability:
+    """The sum of these weights, which are those that count among ``count`` independent draws."""
+    return WeightSums(float(weight.sum())).with_draws(count * weight, count).probability()

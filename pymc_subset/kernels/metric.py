@@ -68,10 +68,6 @@ class LowRankMetric(Metric):
         variance, basis = np.linalg.eigh(covariance / np.outer(spread, spread))
         return cls(block=block, spread=spread, basis=basis, stretch=np.sqrt(np.maximum(variance, 1e-15)))
 
-    @property
-    def log_determinant(self) -> float:
-        return float(np.log(self.spread).sum() + np.log(self.stretch).sum())
-
     def velocity(self, momentum: Array) -> Array:
         return self._on_block(momentum, lambda part: self._stretched(part, self.stretch) * self.spread)
 

@@ -60,6 +60,11 @@ class Target:
         return np.arange(self.dim) if self.informed is None else self.informed
 
     @property
+    def non_normal_columns(self) -> Array:
+        """The informed columns, of which the standard normal has none."""
+        return np.empty(0, int) if self.log_density is None else self.informed_columns
+
+    @property
     def continuous_columns(self) -> Array:
         """The informed columns that leapfrog moves."""
         return self.informed_columns if self.discrete is None else np.setdiff1d(self.informed_columns, self.discrete)
@@ -108,6 +113,12 @@ class Target:
             return value, gradient
 
         return replace(self, density_gradient=density_gradient, discrete=columns, has_jumps=False)
+
+    def less(self, log_mass: float) -> Target:
+        """The same problem with a constant taken off its log-density, and without the gradient of that."""
+        density = self.log_density
+        assert density is not None
+        return replace(self.without_gradient(), log_density=lambda position: density(position) - log_mass)
 
     def without_gradient(self) -> Target:
         """The same density for moves that need no gradient, and that move every coordinate at once."""

@@ -34,21 +34,21 @@ class Whitening:
         with np.errstate(invalid="ignore", over="ignore"):
             return self.metric.force(gradient)
 
-    def whitened(self, target: Target, log_mass: float = 0.0) -> Target:
-        """The same problem in the white coordinates, with ``log_mass`` taken off its log-density."""
+    def whitened(self, target: Target) -> Target:
+        """The same problem in the white coordinates."""
         limit, density, both = target.limit_gradient, target.log_density, target.density_gradient
         assert density is not None
 
         def density_gradient(white: Array) -> tuple[Array, Array]:
             assert both is not None
             value, gradient = both(self.colour(white))
-            return value - log_mass, self.pull_back(gradient)
+            return value, self.pull_back(gradient)
 
         return replace(
             target,
             limit_state=lambda white: target.limit_state(self.colour(white)),
             limit_gradient=None if limit is None else lambda white: self.pull_back(limit(self.colour(white))),
-            log_density=lambda white: density(self.colour(white)) - log_mass,
+            log_density=lambda white: density(self.colour(white)),
             density_gradient=None if both is None else density_gradient,
             normal_prior=False,
         )

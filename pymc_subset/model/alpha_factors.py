@@ -14,7 +14,6 @@ from pytensor.graph.basic import Variable
 from scipy import linalg
 
 from pymc_subset.distributions.univariate import describe
-from pymc_subset.estimation.differences import Differences
 from pymc_subset.graphs import Batched, simplify
 from pymc_subset.graphs.shapes import placeholder
 from pymc_subset.kernels.target import Array
@@ -22,6 +21,7 @@ from pymc_subset.model.evaluator import Evaluator
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.space import Space, split_columns
 from pymc_subset.model.variables import inputs_of
+from pymc_subset.numerics.differences import Differences
 from pymc_subset.simulators import wrap_black_boxes
 
 # A combination of inputs with a smaller standard deviation than this is all but fixed, as the difference of two is

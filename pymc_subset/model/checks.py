@@ -26,6 +26,7 @@ from pymc_subset.model.records import Record, uses
 from pymc_subset.model.saturation import Saturations
 from pymc_subset.model.structure import is_discrete, names
 from pymc_subset.model.variables import inputs_of
+from pymc_subset.numerics.rows import thinned
 from pymc_subset.simulators import wrap_black_boxes
 
 # A fault is reported if it could change pf by this share, the usual target.
@@ -122,7 +123,7 @@ class _Run:
             _GRAPHS[evaluator.functions],
         )
         self._levels = [level.position.reshape(-1, evaluator.space.dim) for level in estimate.runs[0]]
-        self._failures = _thinned(estimate.failure_position, _FAILURES)
+        self._failures = thinned(estimate.failures.position, _FAILURES)
         self._least = _SHARE_OF_PF * estimate.probability.value
 
     def _evaluate(self, function: Batched, position: Array, *more: Array) -> list[Array]:
@@ -149,11 +150,11 @@ class _Run:
 
     def _is_frozen(self, rv: Variable) -> bool:
         """Whether some element kept one value in all draws, though it has another that the data allow."""
-        drawn, rows = self._drawn[rv.name], _thinned(self._levels[0], _FAILURES)
+        drawn, rows = self._drawn[rv.name], thinned(self._levels[0], _FAILURES)
         is_constant, columns = (drawn == drawn[0]).all(axis=0), np.arange(self._space.dim)[self._space.columns[rv]]
         # The data may allow one element its other value, and not all of them at once.
         is_alone = rv in self._space.shaped and len(columns) == is_constant.size
-        groups = _thinned(columns[is_constant.ravel()], _ELEMENTS)[:, None] if is_alone else [columns]
+        groups = thinned(columns[is_constant.ravel()], _ELEMENTS)[:, None] if is_alone else [columns]
         for group, side in itertools.product(groups if is_constant.any() else (), (-1, 1)):
             moved = rows.copy()
             moved[:, group] = rows[:, group] + side if rv in self._space.raw else side * _EXTREME
@@ -202,10 +203,10 @@ class _Run:
 
     def untrusted_tails(self) -> Iterator[str]:
         """A foreign `logcdf` or `icdf` is checked against its density, from the median out to the failures."""
-        position = self._failures if len(self._failures) else _thinned(self._levels[-1], _FAILURES)
+        position = self._failures if len(self._failures) else thinned(self._levels[-1], _FAILURES)
         for op, variables, function in self._graphs.foreign:
-            inputs = self._evaluate(function, _thinned(position, _PARAMETER_SETS))
-            u, *parameters = (_thinned(each, _FAILURES) for each in flatten(inputs, op.core_ndims)[1])
+            inputs = self._evaluate(function, thinned(position, _PARAMETER_SETS))
+            u, *parameters = (thinned(each, _FAILURES) for each in flatten(inputs, op.core_ndims)[1])
             for side in (-1, 1):
                 reach = trusted_scores(op.law, side, *parameters)
                 # Where the quantile stands still, the draws stop short of the failures that it hides.
@@ -220,7 +221,7 @@ class _Run:
                     break
 
     def ended_records(self) -> Iterator[str]:
-        failures = _thinned(self._estimate.failure_position, _RECORD_FAILURES)
+        failures = thinned(self._estimate.failures.position, _RECORD_FAILURES)
         for label, table, weights, taken, order in self._empirical_inputs(failures):
             if taken is None:
                 found = f"No failure was found, and {label} cannot go beyond its record"
@@ -250,7 +251,3 @@ class _Run:
 
 def _label(variables: Iterable[Variable]) -> str:
     return " or ".join(sorted(repr(name) for rv in variables for name in inputs_of(rv)))
-
-
-def _thinned(rows: Array, count: int) -> Array:
-    return rows if len(rows) <= count else rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]

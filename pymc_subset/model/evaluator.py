@@ -9,12 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.screening import Screening
 from pymc_subset.events import component_scales
 from pymc_subset.graphs import Batched, Data
 from pymc_subset.kernels.target import Array, Target
 from pymc_subset.model.functions import ModelFunctions
 from pymc_subset.model.predictors import Predictors
-from pymc_subset.model.screening import order_states
+from pymc_subset.model.record_order import order_states
 from pymc_subset.model.structure import is_discrete
 from pymc_subset.simulators import Session
 
@@ -66,10 +67,8 @@ class Evaluator:
 
     def order_states(self, draw_rows: Callable[[], Array], threshold: float, rng: np.random.Generator) -> None:
         """Put the states of each record in the order of their effect. Call it once, before level 0 is drawn."""
-        records, left = self.functions.limit.records, self.budget.left()
-        tables, self._order_warnings = order_states(
-            records, self.space, self.data, self.limit_state, draw_rows, threshold, left, rng
-        )
+        records, screening = self.functions.limit.records, Screening(self.limit_state, threshold, self.budget, rng)
+        tables, self._order_warnings = order_states(records, self.space, self.data, screening, draw_rows)
         self.data.pop(self.functions.scales, None)  # they are to come from level 0
         self.data |= tables
         self._bound.clear()

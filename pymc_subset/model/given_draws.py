@@ -215,7 +215,7 @@ class DrawsStart:
         gap = _NEGLIGIBLE_DEPTH + _DEPTH_A_VALUE * self._target.dim
         return np.flatnonzero(np.isfinite(height) & (height < height.max() - gap))
 
-    def check(self, given: Any, is_dear: bool, rng: np.random.Generator) -> None:
+    def check(self, given: Any, calls_solver: bool, rng: np.random.Generator) -> None:
         """Refuse draws that do not follow the model's density, or warn if they are already known to be poor."""
         rows, space = self.rows, self._evaluator.space
         if outside := [rv for rv in space.raw if not np.isfinite(rows[:, space.columns[rv]]).all()]:
@@ -226,7 +226,7 @@ class DrawsStart:
                 "another model or other data; sample this one again, or leave start out."
             )
         effective = min(self.diagnosis.effective, self._chains * math.ceil(self._length / self._thin))
-        if is_dear and passes_stein_test(self._target, rows, min(effective, len(rows))):
+        if calls_solver and passes_stein_test(self._target, rows, min(effective, len(rows))):
             return
         moved = space.indices(space.shaped)[drift(self._target, rows, effective, rng)]
         # An angle's coordinate is free to wander through whole turns.

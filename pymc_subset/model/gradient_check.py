@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_subset.estimation.differences import difference_quotients
 from pymc_subset.graphs import Batched, data_in
 from pymc_subset.graphs.shapes import substitute
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.differences import difference_quotients
 
 # Forward and backward, and two lengths of each. Where their slopes differ there is a kink, a step or rounding.
 _STEPS = np.array([1.0, -1.0, 7.3, -7.3]) * 1e-6

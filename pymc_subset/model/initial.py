@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_subset.estimation.modes.laplace import MOST_COORDINATES, MOST_DISCRETE, Mode, find_modes
-from pymc_subset.estimation.modes.optimise import differential_evolution
+from pymc_subset.estimation.laplace import MOST_COORDINATES, MOST_DISCRETE, Mode, find_modes
 from pymc_subset.estimation.proposals.student import MOST_FITTED
 from pymc_subset.estimation.starts.chains import FEWEST_CHAINS, MOST_CHAINS
 from pymc_subset.kernels.metric import FEW_COORDINATES
@@ -15,6 +14,8 @@ from pymc_subset.kernels.target import Array, Target
 from pymc_subset.model.evaluator import Evaluator
 from pymc_subset.model.forward import Forward
 from pymc_subset.model.structure import is_discrete, names
+from pymc_subset.numerics.optimise import differential_evolution
+from pymc_subset.numerics.rows import thinned
 
 # A NumPy call takes as long as about this many array elements, and a move adds about this many calls of its own.
 _ELEMENTS_A_CALL, _CALLS_OF_A_STEP = 1000, 120
@@ -86,7 +87,7 @@ def search_for_modes(
         else _STARTS_IN_MANY
     )
     wide = forward.draw(count, evaluator.data, rng, scale=np.resize([1.0, _WIDENING], count))
-    starts = np.vstack([known[:: -(-len(known) // 4)], wide])[:, columns]
+    starts = np.vstack([thinned(known, 4), wide])[:, columns]
     starts = starts[np.isfinite(starts).all(axis=1)]
     if len(columns) <= FEW_COORDINATES and chains == MOST_CHAINS:
         # Where the data are far from the prior, the density's slope leads to a compromise, such as a huge scatter.

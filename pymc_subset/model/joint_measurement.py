@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_subset.estimation.estimate import Stages, as_part
-from pymc_subset.estimation.importance.spaces import StandardSpace
-from pymc_subset.estimation.posterior.whitened import WhitenedSpace, whitened_space
+from pymc_subset.estimation.importance.coordinates import Coordinates
+from pymc_subset.estimation.posterior.whitened import whitened_coordinates
+from pymc_subset.estimation.shared.components import Components
 from pymc_subset.estimation.shared.joint_sample import Events, JointEstimate, measure_together
 from pymc_subset.estimation.subset import run_subset
-from pymc_subset.estimation.variance import with_error
 from pymc_subset.events import without_ties
 from pymc_subset.events.arrays import ElementLogic
+from pymc_subset.kernels.target import Array
 from pymc_subset.model.component_margins import components_of
 from pymc_subset.model.event_array import EventArray
 from pymc_subset.model.functions import step_inputs
@@ -43,29 +44,36 @@ def measure_jointly(
     calls_a_point = dim + 1 if functions.components.gradient is None else 2
     if logic.members.shape[1] * _SEARCH_POINTS * calls_a_point > array.size * _OWN_RUN / 2:
         return JointEstimate({})
-    space = StandardSpace(event)
+    coordinates = Coordinates(event)
     if not event.target.is_standard_normal:
-        if len(event.modes) > 1 or functions.density_solvers or settings.has_dear_density:
+        if len(event.modes) > 1 or functions.density_solvers or settings.density_calls_solver:
             return JointEstimate({})
         start = settings.first_start(event, rng)
         first = yield from as_part(run_subset(event, replace(settings, most_moves=1), rng, start), 0.0, 0.1)
         if start.warnings or first.probability.misses:
             return JointEstimate({})
-        space = whitened_space(event, start.rows, first, settings, target_cov, True, rng)
-        if not space.is_normalised:
+        coordinates = whitened_coordinates(event, start.rows, first, settings, target_cov, True, rng)
+        if not coordinates.is_normalised:
             return JointEstimate({})
-    pull_back = space.whitening.pull_back if isinstance(space, WhitenedSpace) else np.asarray
-    components = components_of(
-        evaluator, functions.components, dim, space.restore, pull_back, space.event.target.log_ratio
+    density = coordinates.event.target
+
+    def failed(standard: Array) -> Array:
+        """Unlike a search's guesses, these draws count, so `on_invalid` has its say."""
+        (margins,) = evaluator.call(functions.components.values, position := coordinates.restore(standard))
+        if (rows := np.isnan(margins).any(axis=1)).any():
+            evaluator.data.setdefault(functions.scales, np.ones(margins.shape[1]))
+            margins = np.where(np.isnan(margins), evaluator.combined(margins[rows], position[rows])[0], margins)
+        return logic.failed(margins)
+
+    margins = components_of(
+        evaluator,
+        functions.components,
+        dim,
+        coordinates.restore,
+        coordinates.pull_back,
+        lambda rows: density.log_ratio(rows) > -np.inf,
     )
-    components = replace(
-        components,
-        informed=event.target.informed_columns if functions.has_density else components.informed,
-        may_jump=bool(step_inputs(without_ties(functions.limit.margins), functions.structure.symbols.values())),
-    )
-    events = Events(components, logic.failed, logic.members, logic.is_series)
-    found = yield from measure_together(events, space.sample_cov(target_cov), event.budget, rng)
-    if isinstance(space, WhitenedSpace):
-        with_evidence = {at: with_error(each, space.own_cov, np.inf) for at, each in found.probabilities.items()}
-        return found._replace(probabilities=with_evidence)
-    return found
+    may_jump = bool(step_inputs(without_ties(functions.limit.margins), functions.structure.symbols.values()))
+    events = Events(Components(margins, density, may_jump), failed, logic.members, logic.is_series)
+    found = yield from measure_together(events, coordinates.sample_cov(target_cov), event.budget, rng)
+    return found._replace(probabilities={at: coordinates.with_own_error(x) for at, x in found.probabilities.items()})

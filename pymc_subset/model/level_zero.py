@@ -14,8 +14,8 @@ from pytensor.graph.basic import Variable
 from pymc_subset.distributions.univariate import describe
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import PredictorFunctions, RareEvent
+from pymc_subset.estimation.laplace import Mode, is_nearly_normal, total_log_mass
 from pymc_subset.estimation.levels import Start, independent_start
-from pymc_subset.estimation.modes.laplace import Mode, is_nearly_normal, total_log_mass
 from pymc_subset.estimation.posterior.whitened import fit_whitening, laplace_whitening
 from pymc_subset.estimation.progress import ProgressBar
 from pymc_subset.estimation.starts.bus import UnreachablePosterior, bus_start
@@ -188,7 +188,7 @@ class LevelZero:
         if functions.structure.informed:
             has_solver = functions.limit_solvers or functions.density_solvers
             most_moves = _MOST_MOVES_OF_A_SOLVER if has_solver else _MOST_MOVES
-            settings = replace(settings, most_moves=most_moves, has_dear_density=bool(functions.density_solvers))
+            settings = replace(settings, most_moves=most_moves, density_calls_solver=bool(functions.density_solvers))
         if rows is not None and functions.structure.informed and settings.kernel._fits_its_scales:
             if self._spares_gradients(modes, settings.chains):
                 settings = replace(settings, whitening=laplace_whitening(target, modes[0]), rotates=True)

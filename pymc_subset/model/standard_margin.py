@@ -10,13 +10,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_subset.estimation.budget import Budget
-from pymc_subset.estimation.form.sqp import Margin
-from pymc_subset.estimation.shared.components import Components
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.component_margins import components_of
 from pymc_subset.model.evaluator import Evaluator
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.structure import NormalMap, Structure, is_discrete, names
+from pymc_subset.numerics.design_points import Margins
 from pymc_subset.simulators import Session
 
 
@@ -48,19 +47,19 @@ class StandardMargin:
         whole[:, self._columns] = rows
         return whole
 
-    def margin(self, step: float | None) -> Margin:
+    def margin(self, step: float | None) -> Margins:
         evaluator = self.evaluator
 
         def values(rows: Array) -> Array:
-            return evaluator.limit_state(self.embed(rows)) - self._threshold
+            return evaluator.limit_state(self.embed(rows))[:, None] - self._threshold
 
-        def gradient(rows: Array) -> Array:
+        def gradient(rows: Array, which: Array) -> Array:
             return evaluator.limit_gradient(self.embed(rows))[:, self._columns]
 
         has_gradient = evaluator.functions.limit_gradient is not None
-        return Margin(len(self._columns), values, gradient if has_gradient else None, step)
+        return Margins(len(self._columns), values, gradient if has_gradient else None, step=step)
 
-    def branches(self, step: float | None) -> Components | None:
+    def branches(self, step: float | None) -> Margins | None:
         """The components of a system, with any `min` or `max` in them opened; None for one smooth margin."""
         if (functions := self.evaluator.functions.branches(self._threshold)) is None:
             return None

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_subset.analysis.derivatives import Derivatives
 from pymc_subset.distributions.univariate import describe
 from pymc_subset.kernels.target import Array
-from pymc_subset.model.differentiation import Derivatives
 from pymc_subset.model.evaluator import Evaluator
 
 

@@ -51,22 +51,22 @@ class LiveRecord:
             case ["levels", index, "sample_stats"]:
                 level = estimate.runs[0][int(index)]
                 return {"limit_state": level.value, "ancestor": level.family} | level.stats
-            case ["failure", "posterior"] if len(estimate.failure_value):
-                return self._variables(as_chains(estimate.failure_position))
+            case ["failure", "posterior"] if len(estimate.failures.value):
+                return self._variables(as_chains(estimate.failures.position))
             case ["failure", "posterior"]:
                 one_draw = self._variables(estimate.runs[0][0].position[:1, :1])
                 return {name: draws[:, :0] for name, draws in one_draw.items()}
             case ["failure", "sample_stats"]:
-                value = estimate.failure_value
+                value = estimate.failures.value
                 return {"limit_state": as_chains(value) if len(value) else value[None]}
             case ["curve"]:
                 return vars(self._curve)
-            case _ if estimate.probability.misses or not len(estimate.failure_value):
+            case _ if estimate.probability.misses or not len(estimate.failures.value):
                 return {}
             case ["sensitivity"]:
                 return sensitivity_table(estimate, self._curve, self._readout, self.layout)
             case ["components"] if self._readout.component_names:
-                failed = self._readout.margins(estimate.failure_position) <= 0
+                failed = self._readout.margins(estimate.failures.position) <= 0
                 names = [with_labels(name, self.layout) for name in self._readout.component_names]
                 return {"component": np.array(names, str), "share": failed.mean(axis=0)}
             case ["derivatives"] if found := self._readout.derivatives:

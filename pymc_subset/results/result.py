@@ -16,8 +16,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
+from pymc_subset.analysis.boundary_kernel import hazard
 from pymc_subset.analysis.curves import Curve
-from pymc_subset.analysis.derivatives import hazard
 from pymc_subset.estimation.budget import Budget
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.estimation.messages import message

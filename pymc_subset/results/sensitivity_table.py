@@ -8,13 +8,7 @@ import numpy as np
 
 from pymc_subset.analysis.curves import Curve
 from pymc_subset.analysis.samples import failures, safe_parts
-from pymc_subset.analysis.sensitivity import (
-    Marginal,
-    failure_mean,
-    first_order,
-    normal_first_order,
-    stratified,
-)
+from pymc_subset.analysis.sensitivity import Marginal, first_order, normal_first_order, stratified
 from pymc_subset.analysis.shares import importance, normal_scores, score_changes
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.kernels.target import Array
@@ -55,7 +49,7 @@ def sensitivity_table(estimate: Estimate, curve: Curve, readout: Readout, layout
                 scores, reference = normal_scores(values, pf * failed.weight, marginal.safe or ()), len(prior)
             with np.errstate(all="ignore"):
                 changes.append(score_changes(scores, failed, pf, reference) if pf < 1 else np.full(4, math.nan))
-                mean, error = failure_mean(values, failed)
+                mean, error = map(float, failed.mean(values))
                 shift, sd = mean - prior.mean(), prior.std() or math.nan
                 # The mean and the standard deviation before failure come from draws too, unless those are stratified.
                 z = (prior - prior.mean()) / sd

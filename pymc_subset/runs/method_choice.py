@@ -1,23 +1,22 @@
-"""Whether a run samples or learns a surrogate, and the stages of one that learns."""
+"""Whether a run samples or learns a surrogate, and what a run that learns is given."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
-from pymc_subset.estimation.estimate import Estimate, Stages
-from pymc_subset.estimation.surrogates.active_learning import ActiveLearning, least_calls
-from pymc_subset.estimation.surrogates.emulator import EmulatedPosterior, least_likelihood_calls
+from pymc_subset.estimation.estimate import RareEvent
+from pymc_subset.estimation.findings import Surrogates
+from pymc_subset.estimation.surrogates.active_learning import least_calls
+from pymc_subset.estimation.surrogates.emulator import least_likelihood_calls
 from pymc_subset.estimation.surrogates.metamodel import FEW_INPUTS, MOST_INPUTS
 from pymc_subset.kernels.target import Array
-from pymc_subset.model.dear_functions import CutLikelihood, columns_in, dear_function
 from pymc_subset.model.evaluator import Evaluator
+from pymc_subset.model.expensive_functions import CutLikelihood, columns_in, expensive_function
 from pymc_subset.model.functions import ModelFunctions
 from pymc_subset.model.level_zero import LevelZero, PreparedRun
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.structure import is_discrete, names
-from pymc_subset.runs.options import USUAL_COV, RunOptions, SimulationOptions
+from pymc_subset.runs.options import RunOptions, SimulationOptions
 from pymc_subset.simulators import solvers_in, wrap_black_boxes
 
 # Levels, search and importance sampling take up to about this many times `draws`. In many inputs a surrogate fits
@@ -49,7 +48,7 @@ def choose_method(
     return len(_limit_columns(_functions(reliability))) <= FEW_INPUTS or budget <= _LEVELS_COST * setup.draws, None
 
 
-def has_dear_likelihood(reliability: ReliabilityModel) -> bool:
+def has_solver_in_likelihood(reliability: ReliabilityModel) -> bool:
     return bool(solvers_in(wrap_black_boxes(reliability.structure.evidence)))
 
 
@@ -69,7 +68,7 @@ def _obstacle(reliability: ReliabilityModel, setup: SimulationOptions, options: 
     if fed := [rv for rv in structure.free if solvers_in(wrap_black_boxes([rv]))]:
         return f"A solver gives a parameter of {names(fed)}. Add that scatter to the solver's output instead."
     functions, least = _functions(reliability), 0
-    if is_emulated := has_dear_likelihood(reliability):
+    if is_emulated := has_solver_in_likelihood(reliability):
         if structure.unmappable:
             return f"With a solver in the likelihood it needs a normal space. {structure.why_unmappable()}"
         is_bus = options.start is None or (isinstance(options.start, str) and options.start == "bus")
@@ -110,19 +109,17 @@ def emulated_run(level_zero: LevelZero) -> PreparedRun:
     return PreparedRun(evaluator, target, settings, "bus")
 
 
-def surrogate_stages(
-    prepared: PreparedRun, threshold: float, target_cov: float | None, rng: np.random.Generator
-) -> Stages[Estimate]:
-    evaluator, event, cov = prepared.evaluator, prepared.event(threshold), target_cov or USUAL_COV
-    functions, function = evaluator.functions, dear_function(evaluator, threshold)
+def surrogates_of(prepared: PreparedRun, threshold: float) -> tuple[RareEvent, Surrogates]:
+    """The event of a run that learns, and the functions that it is to learn."""
+    evaluator, event = prepared.evaluator, prepared.event(threshold)
+    functions, function = evaluator.functions, expensive_function(evaluator, threshold)
     if not functions.density_solvers:
-        return ActiveLearning(event, function, prepared.settings, cov, rng).run()
+        return event, Surrogates(function)
 
     def free_limit_state(position: Array) -> Array:
         return evaluator.combined(evaluator.evaluate(functions.margins, position)[0], position)
 
     event = replace(event, target=replace(event.target, limit_state=free_limit_state))
-    likelihood = CutLikelihood(evaluator.space).bind(evaluator)
-    return EmulatedPosterior(
-        event, likelihood, function if functions.limit_solvers else None, prepared.settings, rng
-    ).run(cov)
+    return event, Surrogates(
+        function if functions.limit_solvers else None, CutLikelihood(evaluator.space).bind(evaluator)
+    )

@@ -13,7 +13,6 @@ import numpy as np
 from pymc_subset.estimation.budget import OUT_OF_REACH
 from pymc_subset.kernels.settings import Kernel, check_choice, check_kernel, check_number
 
-USUAL_COV = 0.05
 RandomSeed = int | Sequence[int] | np.ndarray | np.random.Generator | np.random.RandomState | None
 
 

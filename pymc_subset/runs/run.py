@@ -11,24 +11,25 @@ from functools import partial
 
 import numpy as np
 
+from pymc_subset.analysis.derivatives import EXTRA_CALLS, Derivatives, differentiate
 from pymc_subset.estimation.budget import Budget, OutOfBudget, OutOfTime
 from pymc_subset.estimation.estimate import Estimate, Progress, complete
+from pymc_subset.estimation.findings import Surrogates
 from pymc_subset.estimation.messages import given_up, message
-from pymc_subset.estimation.precision import estimate_probability
+from pymc_subset.estimation.plan import estimate_probability
 from pymc_subset.estimation.progress import ProgressBar
 from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
 from pymc_subset.estimation.steps import StepLog
 from pymc_subset.estimation.subset import SubsetSettings, fits_in_memory
 from pymc_subset.model.checks import run_warnings
-from pymc_subset.model.dear_functions import SurrogateReadout
-from pymc_subset.model.differentiation import EXTRA_CALLS, Derivatives, differentiate
+from pymc_subset.model.expensive_functions import SurrogateReadout
 from pymc_subset.model.level_zero import LevelZero, PreparedRun
-from pymc_subset.model.parameters import differentiable_parameters
+from pymc_subset.model.parameters import ModelOfParameters, differentiable_parameters
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.variables import ModelReadout
 from pymc_subset.results import SubsetResult, build_result
 from pymc_subset.results.surrogate_record import from_surrogate
-from pymc_subset.runs.method_choice import choose_method, emulated_run, has_dear_likelihood, surrogate_stages
+from pymc_subset.runs.method_choice import choose_method, emulated_run, has_solver_in_likelihood, surrogates_of
 from pymc_subset.runs.options import RunOptions, SimulationOptions, generator
 from pymc_subset.simulators import Session, journal_seed
 
@@ -67,9 +68,6 @@ class Run:
 
     def result(self) -> SubsetResult:
         steps = self.budget.steps
-        if self._why_not:
-            steps.begin("surrogate")
-            steps.note(self._why_not)
         try:
             with self.session.active(), ProgressBar(bool(self.options.progressbar), self.budget) as bar:
                 estimate = self._answer(bar)
@@ -97,7 +95,8 @@ class Run:
             return self._with_survival(estimate, bar)
         if self.parameters:
             bar.show("differentiating", 1.0)
-            estimate, self.derivatives = differentiate(self.prepared.evaluator, estimate, self.parameters, self.rng)
+            model = ModelOfParameters(self.prepared.evaluator, self.parameters)
+            estimate, self.derivatives = differentiate(model, estimate, self.budget, self.rng)
         return estimate
 
     def _with_survival(self, estimate: Estimate, bar: ProgressBar) -> Estimate:
@@ -158,7 +157,7 @@ class Run:
             bar=bar,
             rng=self.rng,
         )
-        if self.learns and has_dear_likelihood(self.reliability):
+        if self.learns and has_solver_in_likelihood(self.reliability):
             self.prepared = emulated_run(level_zero)
             return self.prepared
         # A surrogate's level 0 costs no call, and must not depend on the budget. Only the order of a record does.
@@ -174,11 +173,12 @@ class Run:
             self._best = progress.best or self._best
             bar.show(progress.text, progress.done)
 
+        event, surrogates = prepared.event(threshold), Surrogates(refusal=self._why_not)
         if self.learns:
-            stages = surrogate_stages(prepared, threshold, options.target_cov, self.rng)
-        else:
-            stages = estimate_probability(prepared.event(threshold), prepared.settings, options.target_cov, self.rng)
-        estimate = complete(stages, watch)
+            event, surrogates = surrogates_of(prepared, threshold)
+        estimate = complete(
+            estimate_probability(event, prepared.settings, options.target_cov, self.rng, surrogates), watch
+        )
         bar.show(f"{len(estimate.runs[0])} levels", 1.0)
         return estimate
 

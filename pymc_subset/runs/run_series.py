@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any, Protocol
 
+from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.estimate import USUAL_COV
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.results import SubsetResult
 from pymc_subset.runs.method_choice import choose_method
-from pymc_subset.runs.options import USUAL_COV, RunOptions, SimulationOptions, generator
+from pymc_subset.runs.options import RunOptions, SimulationOptions, generator
 from pymc_subset.runs.run import Run
 
 # With fewer calls left than this, a run would not get past level 0, nor a surrogate past its first points.
@@ -42,14 +43,13 @@ class RunSeries:
         self.target_cov = self.options.target_cov
         if self.options.random_seed is not None:
             self.options = replace(self.options, random_seed=generator(self.options.random_seed))
-        self.n_evals = self.n_grad_evals = 0
-        self._began = time.monotonic()
+        self.budget = Budget(self.options.max_evals or math.inf, self.options.max_seconds or math.inf)
 
     @property
     def exhausted(self) -> str | None:
         """The limit that allows no further run, if one does."""
-        calls, seconds = self._left()
-        return "max_evals" if calls < _LEAST_CALLS else "max_seconds" if seconds <= 0 else None
+        budget = self.budget
+        return "max_evals" if budget.left() < _LEAST_CALLS else "max_seconds" if budget.seconds_left() <= 0 else None
 
     def settle_method(self, simulation: Simulation, answers: int) -> bool:
         """Whether all runs are to learn surrogates, if sampling would take the calls of this many ``answers``."""
@@ -61,24 +61,16 @@ class RunSeries:
 
     def next_options(self, share: float = 1.0, **changes: Any) -> RunOptions:
         """Those of a run that may take this share of the calls that are left."""
-        calls, seconds = self._left()
+        calls = max(self.budget.share(share).left(), min(_LEAST_CALLS, self.budget.left()))
         return replace(
             self.options,
-            max_evals=None if math.isinf(calls) else max(int(share * calls), min(_LEAST_CALLS, int(calls))),
-            max_seconds=None if math.isinf(seconds) else max(seconds, math.ulp(0)),
+            max_evals=self.options.max_evals and calls,
+            max_seconds=self.options.max_seconds and max(self.budget.seconds_left(), math.ulp(0)),
             **changes,
         )
 
     def run(self, simulation: Simulation, options: RunOptions, needs_beta: bool = False, **setup: Any) -> SubsetResult:
         """A `Run` that warns of nothing, with some of the simulation's settings changed."""
         result = Run(simulation._reliability, replace(simulation._options, **setup), options, needs_beta).result()
-        self.count(result.n_evals, result.n_grad_evals)
+        self.budget.charge(result.n_evals, result.n_grad_evals)
         return result
-
-    def count(self, n_evals: int, n_grad_evals: int) -> None:
-        self.n_evals += n_evals
-        self.n_grad_evals += n_grad_evals
-
-    def _left(self) -> tuple[float, float]:
-        calls = (self.options.max_evals or math.inf) - self.n_evals - self.n_grad_evals
-        return calls, (self.options.max_seconds or math.inf) - (time.monotonic() - self._began)

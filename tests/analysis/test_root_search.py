@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from pymc_subset.analysis.root_search import RootSearch, Stopped
-from pymc_subset.analysis.roots import Curves, Trial
+from pymc_subset.numerics.root_search import RootSearch, Stopped
+from pymc_subset.numerics.roots import Curves, Trial
 
 ERROR, SEARCHES = 0.012, seeds(8)
 

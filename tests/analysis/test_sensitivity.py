@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pymc as pm
 import pytest
-from exactness import RunFarOff, assert_close
+from exactness import assert_close
 from scipy import integrate, optimize, stats
 
 import pymc_subset as pms
@@ -13,9 +13,6 @@ import pymc_subset as pms
 QUIET = {"progressbar": False}
 SLOPES = np.array([0.8, -0.5, math.sqrt(0.11), 0.0])
 norm = stats.norm
-understated = pytest.mark.xfail(
-    raises=RunFarOff, strict=True, reason="a run that lacks a few heavy draws states too small an error"
-)
 
 
 def linear_index(correlation, beta):
@@ -39,9 +36,7 @@ def check(found, column, exact, binning=0.05, sd=None):
     assert_close([table[column] for table in found], errors, exact, slack + 1e-12)
 
 
-@pytest.mark.parametrize(
-    ("beta", "target_cov"), [(0.5, None), (0.5, 0.02), (2.5, None), pytest.param(3.5, 0.03, marks=understated)]
-)
+@pytest.mark.parametrize(("beta", "target_cov"), [(0.5, None), (0.5, 0.02), (2.5, None), (3.5, 0.03)])
 def test_linear_problem(beta, target_cov):
     with pm.Model():
         x = pm.Normal("x", 10, 2, shape=4)
@@ -63,7 +58,6 @@ def test_the_index_does_not_depend_on_the_marginal():
     check(found, "first_order", [linear_index(0.8, 2.5), linear_index(0.6, 2.5)])
 
 
-@understated
 def test_failure_in_both_tails():
     with pm.Model():
         x, _ = pm.StudentT("x", 5), pm.Normal("idle")
@@ -92,7 +86,6 @@ def test_a_dependent_input_counts_for_what_it_tells_of_the_others(target_cov):
     check(found, "shift_sd", np.array([0.8, 1, 0]) * norm.pdf(2.5) / norm.sf(2.5), binning=0)
 
 
-@understated
 def test_dependent_inputs_of_a_rare_event_are_not_overrated():
     # Most failures lie where no safe draw does, though nearly all the probability there is safe.
     cov = np.array([[1, 0.3, 0], [0.3, 1, 0], [0, 0, 1]])

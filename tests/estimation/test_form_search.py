@@ -8,12 +8,12 @@ from scipy import integrate, stats
 
 from pymc_subset.estimation.form.approximation import approximate
 from pymc_subset.estimation.form.curvature import paraboloid_probability
-from pymc_subset.estimation.form.sqp import Margin
 from pymc_subset.estimation.status import Status
+from pymc_subset.numerics.design_points import Margins
 
 
 def solve(g, dim, starts=8, second_order=False):
-    return approximate(Margin(dim, g, None), starts, second_order)
+    return approximate(Margins(dim, lambda u: g(u)[:, None]), starts, second_order)
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)

@@ -16,16 +16,16 @@ from numpy_targets import counted_event
 from scipy import special, stats
 
 import pymc_subset as pms
-from pymc_subset.estimation import precision
 from pymc_subset.estimation.estimate import complete
-from pymc_subset.estimation.importance.pareto import pareto_k
+from pymc_subset.estimation.laplace import find_modes
 from pymc_subset.estimation.levels import independent_start
-from pymc_subset.estimation.modes.laplace import find_modes
+from pymc_subset.estimation.plan import estimate_probability
 from pymc_subset.estimation.posterior import whitened
 from pymc_subset.estimation.posterior.evidence import measure_evidence
 from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.kernels.metric import fisher_metric
 from pymc_subset.kernels.target import Target
+from pymc_subset.numerics.pareto import pareto_k
 
 sf = stats.norm.sf
 quick = settings(max_examples=15, deadline=None, derandomize=True)
@@ -181,7 +181,7 @@ def test_the_error_bar_counts_the_chains(monkeypatch):
     target = Target(1, lambda x: 2.4 - x[:, 0], lambda x: -np.ones_like(x), False, lambda x: density(x)[0], density)
     levels = SubsetSettings(pms.RSHMC(), draw_start, draws=300, chains=30)
     estimates = [
-        complete(precision.run_to_precision(counted_event(target), levels, 0.15, np.random.default_rng(seed)))
+        complete(estimate_probability(counted_event(target), levels, 0.15, np.random.default_rng(seed)))
         for seed in range(40)
     ]
     assert {each.estimator for each in estimates} == {"importance"}
@@ -198,8 +198,10 @@ def test_the_evidence_of_a_curved_density():
     rng, errors = np.random.default_rng(0), []
     for _ in range(20):
         x, y = rng.standard_normal((2, 1000))
-        evidence = measure_evidence(density, np.column_stack([x, 0.5 * x**2 + 0.4 * y]), None, 0.02, 0.06, rng)
-        errors.append((evidence.log_mass - np.log(2 * np.pi * 0.4)) / evidence.cov)
+        evidence = measure_evidence(
+            Target(2, None, log_density=density), np.column_stack([x, 0.5 * x**2 + 0.4 * y]), None, 0.02, 0.06, rng
+        )
+        errors.append((evidence.log_mass - np.log(0.4)) / evidence.cov)
     assert abs(np.mean(errors)) < 4 / np.sqrt(20)
     assert abs(np.std(errors) - 1) < 4 / np.sqrt(40)
 

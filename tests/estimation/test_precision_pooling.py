@@ -13,10 +13,10 @@ from scipy import stats
 
 import pymc_subset as pms
 from pymc_subset.estimation.estimate import complete
-from pymc_subset.estimation.importance.sample import ImportanceSample
+from pymc_subset.estimation.importance.sampler import ImportanceSampler
 from pymc_subset.estimation.levels import independent_start
-from pymc_subset.estimation.posterior.ranked import RankedSpace
-from pymc_subset.estimation.precision import run_to_precision
+from pymc_subset.estimation.plan import estimate_probability
+from pymc_subset.estimation.posterior.ranked import RankedCoordinates
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.kernels.target import Target
@@ -35,8 +35,8 @@ def updated(limit_state, **options):
 @pytest.fixture
 def untrusted_weights(monkeypatch):
     """No importance sample is good enough, in any space."""
-    monkeypatch.setattr(ImportanceSample, "relative_variance", 1e6)
-    monkeypatch.setattr(RankedSpace, "cover", lambda *arguments: False)
+    monkeypatch.setattr(ImportanceSampler, "_most_draws", lambda self: 0)
+    monkeypatch.setattr(RankedCoordinates, "cover", lambda *arguments: False)
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +70,7 @@ def test_the_error_of_given_draws_is_not_carried_into_every_run(simulation, pool
 def on_a_density(beta, draw_start, target_cov, rng):
     target = Target(1, lambda x: beta - x[:, 0], log_density=lambda x: -(x[:, 0] ** 2) / 2, informed=np.arange(1))
     return complete(
-        run_to_precision(counted_event(target), SubsetSettings(pms.RSHMC(), draw_start, 200), target_cov, rng)
+        estimate_probability(counted_event(target), SubsetSettings(pms.RSHMC(), draw_start, 200), target_cov, rng)
     )
 
 

@@ -50,7 +50,7 @@ def test_the_classifier_is_sure_only_away_from_the_boundary():
 def test_the_correction_is_unbiased_for_a_surrogate_that_is_sure_and_wrong(boundary):
     rng, u = np.random.default_rng(0), np.linspace(0, 7, 5001)
     log_weight = stats.norm.logpdf(u) + np.log(u[1])
-    population = Population(u[:, None], log_weight, Prediction(3 - u, (3 - u) / 0.01, (3 - u) / 0.01))
+    population = Population.of(u[:, None], np.exp(log_weight), Prediction(3 - u, (3 - u) / 0.01, (3 - u) / 0.01))
     factors, covs = np.empty((2, 200))
     for run in range(200):
         correction = Correction()
@@ -65,16 +65,19 @@ def test_the_correction_is_unbiased_for_a_surrogate_that_is_sure_and_wrong(bound
 def test_a_surrogate_with_next_to_no_failure_gives_a_finite_error():
     u = np.array([0.0, 1.0, 30.0])
     score = np.array([1.0, 1.0, -1.0])
-    population, correction = Population(u[:, None], -(u**2) / 2, Prediction(score, score, score)), Correction()
+    population, correction = (
+        Population.of(u[:, None], np.exp(-(u**2) / 2), Prediction(score, score, score)),
+        Correction(),
+    )
     with np.errstate(over="raise"):
         correction.draw(population, 8, np.random.default_rng(0))
         correction.record(np.ones(8, bool), np.zeros(8))
-        assert 1 < population.doubt**2 < np.inf and 0 < correction.cov**2 < np.inf
+        assert 1 < population.own_cov**2 < np.inf and 0 < correction.cov**2 < np.inf
 
 
 def test_errors_that_dwarf_the_surrogates_own_give_a_large_but_finite_error():
     score = np.array([-1.0, 1.0, 1.0, 1.0, 36.0])
-    population = Population(score[:, None], np.log([1e-9] * 4 + [1.0]), Prediction(score, score, score))
+    population = Population.of(score[:, None], np.array([1e-9] * 4 + [1.0]), Prediction(score, score, score))
     correction = Correction()
     drawn = correction.draw(population, 16, np.random.default_rng(0))
     correction.record(drawn[:, 0] < 0, np.full(16, 30.0))

@@ -10,18 +10,26 @@ import numpy as np
 from scipy import special
 
 from pymc_subset.estimation.budget import OutOfBudget
-from pymc_subset.estimation.differences import Differences
-from pymc_subset.estimation.form.branch_starts import Ray, corner_of, cut_among, design_point_of, nearest_rays
+from pymc_subset.estimation.form.branch_starts import Ray, corner_of, cut_among, nearest_rays
 from pymc_subset.estimation.form.curvature import (
     mean_curvatures,
     paraboloid_probability,
     principal_curvatures,
     probed_curvatures,
 )
-from pymc_subset.estimation.form.sqp import SAME_POINT, Margin, Tangent, nearest_zero
-from pymc_subset.estimation.shared.components import Components
 from pymc_subset.estimation.status import Status
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.design_points import (
+    FARTHEST,
+    SAME_POINT,
+    TOLERANCE,
+    Margins,
+    Tangent,
+    seek_corner,
+    seek_design_point,
+)
+from pymc_subset.numerics.differences import Differences
+from pymc_subset.numerics.searches import in_lockstep
 
 # Another design point is reported if it adds this share to pf, and curvature if it changes log pf by this much.
 _SHARE_OF_PF, _STRONG_CURVATURE = 0.01, math.log(1.25)
@@ -36,6 +44,8 @@ _INSIDE = 0.05
 _NOISY = 0.01
 # The share of pf that lies beyond the point at which the region's depth is checked.
 _BEYOND = 0.2
+# With this cosine, a slope points at the origin as closely as a design point is placed.
+_SQUARE_ON = 0.9999
 _THIN = "The limit state changes sign again just beyond the design point, which pf ignores. Use failure_probability."
 
 
@@ -52,7 +62,7 @@ class Approximation:
 
 
 def approximate(
-    margin: Margin, starts: int | None, second_order: bool, branches: Components | None = None
+    margin: Margins, starts: int | None, second_order: bool, branches: Margins | None = None
 ) -> Approximation:
     """Failure is ``margin <= 0``. The design points of its ``branches`` are the first starts. No seed enters."""
     origin, rng = np.zeros(margin.dim), np.random.default_rng(0)
@@ -102,30 +112,46 @@ def approximate(
     return Approximation(tuple(search.points), beta, side * nearest.slope, pf_sorm, obstacle, warnings)
 
 
-def _negated(margin: Margin) -> Margin:
+def _negated(margin: Margins) -> Margins:
     gradient = margin.gradient
-    return replace(
-        margin, values=lambda rows: -margin.values(rows), gradient=gradient and (lambda rows: -gradient(rows))
-    )
+    return replace(margin, values=lambda rows: -margin.values(rows), gradient=gradient and (lambda *at: -gradient(*at)))
+
+
+def _facing_the_origin(point: Tangent) -> Tangent:
+    """A design point with the plane that FORM takes. At a corner, its slope is that of only one of the sides."""
+    if point.position @ point.normal < _SQUARE_ON * point.distance and point.distance > 10 * TOLERANCE:
+        return point._replace(slope=-point.position * point.steepness / point.distance)
+    return point
 
 
 class _Search:
     """The design points of a margin that is positive at the origin."""
 
-    def __init__(self, margin: Margin, rng: np.random.Generator) -> None:
+    def __init__(self, margin: Margins, rng: np.random.Generator) -> None:
         self.points: list[Tangent] = []
         self.nearest_crossing, self._rng = math.inf, rng
 
         def values(rows: Array) -> Array:
             found = margin.values(rows)
-            self.nearest_crossing = np.linalg.norm(rows[found < 0], axis=1).min(initial=self.nearest_crossing)
+            self.nearest_crossing = np.linalg.norm(rows[found[:, 0] < 0], axis=1).min(initial=self.nearest_crossing)
             return found
 
         self.margin = replace(margin, values=values)
 
     def start_from(self, start: Array, value: float) -> None:
-        if (point := nearest_zero(self.margin, start, value, self.points)) is not None:
-            self._keep(point)
+        def known_point(before: Tangent, here: Tangent, goal: Array) -> Tangent | None:
+            return next((each for each in self.points if np.linalg.norm(goal - each.position) < SAME_POINT), None)
+
+        margin = self.margin
+        ((point, has_converged),) = in_lockstep([seek_design_point(margin, 0, start, np.array([value]), known_point)])
+        if not has_converged and point.is_usable and point.distance < FARTHEST:
+            # Where failure needs several things at once, a search stalls at the kink between them.
+            tolerance = margin.tolerance(point.distance)
+            point, has_converged = seek_corner(margin, np.zeros(1, int), point.position, tolerance)
+            has_converged &= abs(point.value) < 10 * tolerance * point.steepness
+        # Where the slope leads back towards the origin, this is the far side of a failure region.
+        if has_converged and point.depth > -TOLERANCE and not any(point is each for each in self.points):
+            self._keep(_facing_the_origin(point._replace(value=margin.at(point.position))))
 
     def _keep(self, point: Tangent) -> None:
         """Of two that are one and the same design point, the nearer stays."""
@@ -139,7 +165,7 @@ class _Search:
     def expected_distance(self) -> float:
         return max(self.points[0].distance, _USUAL_BETA) if self.points else 2 * _USUAL_BETA
 
-    def follow(self, branches: Components, rays: list[Ray]) -> int:
+    def follow(self, branches: Margins, rays: list[Ray]) -> int:
         """Search from the cuts that could change the answer. Returns how many those were."""
         tried: list[set[int]] = []
         for at, ray in enumerate(rays):
@@ -152,21 +178,24 @@ class _Search:
                 continue
             if all(np.linalg.norm(start - each.position) > 2 * SAME_POINT for each in self.points) or len(cut) > 1:
                 tried.append(members)
-                self._follow_cut(branches, cut)
+                self._follow_cut(branches, cut, start)
         return len(tried)
 
     def _is_news(self, distance: float) -> bool:
         """Of a rough distance. Once a second design point is known, and will be warned of, only a nearer one is."""
         return self.share(distance / _ASLANT) >= (1.0 if len(self.notable) > 1 else _SHARE_OF_PF)
 
-    def _follow_cut(self, branches: Components, cut: list[Ray]) -> None:
+    def _follow_cut(self, branches: Margins, cut: list[Ray], start: Array) -> None:
         """The margin has a kink or a step at a corner, so there its branches place the point, and it only confirms."""
         tolerance = self.margin.tolerance(cut[-1].distance) if len(cut) > 1 else 2 * _INSIDE
-        position, has_converged = design_point_of(cut, branches, tolerance)
-        if not (distance := float(np.linalg.norm(position))):
+        which = np.array([ray.branch for ray in cut])
+        corner, has_converged = seek_corner(
+            _negated(branches) if cut[0].is_failing else branches, which, start, tolerance
+        )
+        if not corner.distance:
             return
-        outward = position / distance
-        before, beyond = self.margin.values(position + np.outer([-_INSIDE, _INSIDE], outward))
+        position, outward = corner.position, corner.position / corner.distance
+        before, beyond = self.margin.first(position + np.outer([-_INSIDE, _INSIDE], outward))
         if len(cut) > 1 and has_converged and math.inf > before > 0 >= beyond > -math.inf:
             self._keep(Tangent(position, self.margin.at(position), outward * (beyond - before) / (2 * _INSIDE)))
         else:
@@ -185,7 +214,7 @@ class _Search:
         """Each in the direction farthest from the design points and the starts so far, a little beyond the nearest."""
         tried: list[Array] = []
         while True:
-            taken = [*tried, *(-each.slope / each.steepness for each in self.points)]
+            taken = [*tried, *(each.normal for each in self.points)]
             choice = self._rng.standard_normal((64, self.margin.dim))
             choice = np.vstack([choice, -np.reshape(taken, (-1, self.margin.dim))])
             choice /= np.linalg.norm(choice, axis=1, keepdims=True)
@@ -196,7 +225,7 @@ class _Search:
         """Whether the margin is positive again behind the nearest point."""
         nearest = self.points[0]
         depth = -special.ndtri_exp(special.log_ndtr(-nearest.distance) + math.log(_BEYOND)) - nearest.distance
-        return self.margin.at(nearest.position - depth * nearest.slope / nearest.steepness) > 0
+        return self.margin.at(nearest.position + depth * nearest.normal) > 0
 
     def leave_saddles(self, normals: Array) -> Array:
         """Symmetry can hold a search on a ridge. Returns the rough curvatures at the nearest point that is left."""

@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_subset.estimation.form.sqp import nearest_beyond
-from pymc_subset.estimation.shared.components import Components, off_centre
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.design_points import Margins, nearest_beyond, off_centre
 
 # Branches whose directions have this cosine share a ray.
 _SAME_RAY = 0.98
@@ -26,8 +25,8 @@ _RADII = np.array([0.5, 1.0, 1.6])
 _MOST_ON_A_RAY, _APART = 3, 0.5
 # A ray's plane is rough, so a cut is tried this many times as far out.
 _OVERSHOOT = 1.15
-# Cuts are put together no farther out than this, and followed for at most this many steps.
-_FARTHEST, _MOST_STEPS = 20.0, 15
+# Cuts are put together no farther out than this.
+_FARTHEST = 20.0
 
 
 class Ray(NamedTuple):
@@ -39,11 +38,11 @@ class Ray(NamedTuple):
     is_failing: bool
 
 
-def nearest_rays(branches: Components, expected: float, rng: np.random.Generator) -> list[Ray]:
+def nearest_rays(branches: Margins, expected: float, rng: np.random.Generator) -> list[Ray]:
     """The rays along which a branch reaches zero, the nearest first."""
     if branches.size > branches.dim:  # Differences give all gradients at once.
         branches = replace(branches, gradient=None)
-    value, slope = branches.linearised(off_centre(branches, rng), np.arange(branches.size))
+    value, slope = branches.linearised(off_centre(branches.dim, rng), np.arange(branches.size))
     with np.errstate(all="ignore"):
         length = np.hypot.reduce(slope, axis=1, initial=0)
         direction, linear = -np.copysign(1, value)[:, None] * slope / length[:, None], np.abs(value) / length
@@ -56,7 +55,7 @@ def nearest_rays(branches: Components, expected: float, rng: np.random.Generator
     if not groups:
         return []
     radii, leaders = expected * _RADII, direction[[group[0] for group in groups]]
-    along = branches.margins((leaders[:, None] * radii[:, None]).reshape(-1, branches.dim), True)
+    along = branches.values((leaders[:, None] * radii[:, None]).reshape(-1, branches.dim))
     rays = []
     for group, leader, values in zip(groups, leaders, np.split(along, len(groups)), strict=True):
         with np.errstate(all="ignore"):
@@ -93,27 +92,6 @@ def cut_among(rays: Sequence[Ray], fails: Callable[[Array], bool]) -> list[Ray] 
         if is_cut(others := [each for each in cut if each is not ray]):
             cut = others
     return cut
-
-
-def design_point_of(cut: Sequence[Ray], branches: Components, tolerance: float) -> tuple[Array, bool]:
-    """The nearest point at which all these branches have changed sign, by HL-RF steps; and whether they converged."""
-    which, sign = np.array([ray.branch for ray in cut]), -1 if cut[0].is_failing else 1
-    position = corner_of(cut)
-    assert position is not None
-    for _ in range(_MOST_STEPS):
-        value, slope = branches.linearised(np.tile(position, (len(cut), 1)), which)
-        with np.errstate(all="ignore"):
-            planes = (
-                sign
-                * np.column_stack([-slope, value - slope @ position])
-                / np.hypot.reduce(slope, 1, initial=0)[:, None]
-            )
-        if not np.isfinite(planes).all() or (moved := nearest_beyond(planes[:, :-1], planes[:, -1])) is None:
-            break
-        if np.linalg.norm(moved - position) < tolerance:
-            return moved, True
-        position = moved
-    return position, False
 
 
 def _crossings(radii: Array, values: Array) -> Array:

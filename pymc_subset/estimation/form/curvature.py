@@ -10,9 +10,9 @@ import math
 import numpy as np
 from scipy import integrate, optimize, special
 
-from pymc_subset.estimation.differences import difference_quotients
-from pymc_subset.estimation.form.sqp import SAME_POINT, Margin, Tangent
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.design_points import SAME_POINT, Margins, Tangent
+from pymc_subset.numerics.differences import difference_quotients
 
 # In more dimensions this many random directions stand for the others.
 _MOST_PROBES = 20
@@ -34,25 +34,25 @@ def tangent_directions(point: Tangent, count: int, rng: np.random.Generator, fir
     return np.linalg.qr(np.vstack([basis, others]).T)[0][:, 1:].T
 
 
-def probed_curvatures(margin: Margin, point: Tangent, normals: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def probed_curvatures(margin: Margins, point: Tangent, normals: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Rough curvatures, from calls a standard deviation to either side of the point, as ``(2, directions)``.
 
     Also returns where those calls were. The first directions are towards the ``normals`` of a system's components.
     """
     directions = tangent_directions(point, min(margin.dim - 1, _MOST_PROBES), rng, normals)
-    inward = -point.slope / point.steepness
+    inward = point.normal
     centre = point.position + min(10 * margin.tolerance(point.distance), SAME_POINT / 2) * inward
     probes = centre + np.vstack([directions, -directions])
     if not len(probes):
         return np.empty((2, 0)), probes
-    values = margin.values(np.vstack([centre, probes]))
+    values = margin.first(np.vstack([centre, probes]))
     offset = np.clip((values[1:] - values[0]) / point.steepness, -_SHARPEST, _SHARPEST)
     # The slope misleads at a jump, and where another component governs. So a safe probe is followed inwards. If it is
     # still safe after one step, the boundary is taken to lie halfway to the next, and after both to be a wall.
     is_safe, predicted = (values[1:] > 0) & (offset < 1), offset.copy()
     for step, beyond in ((0.25, 0.6), (1.0, 1 + point.distance)):
         if is_safe.any():
-            is_safe[is_safe.copy()] = margin.values(probes[is_safe] + (predicted[is_safe, None] + step) * inward) > 0
+            is_safe[is_safe.copy()] = margin.first(probes[is_safe] + (predicted[is_safe, None] + step) * inward) > 0
             offset[is_safe] = predicted[is_safe] + beyond
     return 2 * offset.reshape(2, -1), probes
 
@@ -66,7 +66,7 @@ def mean_curvatures(beta: float, sides: Array) -> Array:
     return np.where(is_regular, (effect**-2 - 1) / depth, sides.min(axis=0, initial=np.inf))
 
 
-def principal_curvatures(margin: Margin, point: Tangent, rng: np.random.Generator) -> Array:
+def principal_curvatures(margin: Margins, point: Tangent, rng: np.random.Generator) -> Array:
     """By differences: of the gradient if there is one, and otherwise of the values."""
     if not (count := margin.dim - 1):
         return np.empty(0)
@@ -77,12 +77,13 @@ def principal_curvatures(margin: Margin, point: Tangent, rng: np.random.Generato
     )
     moves = step * directions
     with np.errstate(invalid="ignore"):
-        if margin.gradient is not None:
-            hessian = difference_quotients(margin.gradient, centre, moves)[0] @ directions.T / step
+        if (gradient := margin.gradient) is not None:
+            changes = difference_quotients(lambda rows: gradient(rows, np.zeros(len(rows), int)), centre, moves)
+            hessian = changes[0] @ directions.T / step
         else:
             first, second = np.triu_indices(count, 1)
             moves = np.vstack([moves, -moves, moves[first] + moves[second]])
-            rise = difference_quotients(margin.values, centre, moves, np.array([point.value]))[0]
+            rise = difference_quotients(margin.first, centre, moves, np.array([point.value]))[0]
             hessian = np.diag(rise[:count] + rise[count : 2 * count])
             hessian[first, second] = 2 * (rise[2 * count :] - rise[first] - rise[second])
             hessian /= step**2

@@ -3,36 +3,36 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
+from pymc_subset.estimation.draws import Draws
+from pymc_subset.estimation.estimate import Stages
+from pymc_subset.estimation.importance.loop import LEAST_EFFECTIVE, PILOT_SIZES, adapt
 from pymc_subset.estimation.importance.sample import ImportanceSample, merge_failures
 from pymc_subset.estimation.proposals.blend import Blend, Density, Shell, Wide
 from pymc_subset.estimation.proposals.stepwise import Marginals
-from pymc_subset.estimation.proposals.subspace import FULL_RANK
-from pymc_subset.estimation.search.regions import FailureRegions, Fit
-from pymc_subset.estimation.weighted_points import Points, join
+from pymc_subset.estimation.search.regions import FailureRegions
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.rows import truncated
 
 _FIRST_SHARES = (0.5, 0.42, 0.08, 0.12, 0.12)
 """Of the mixtures, the planes, the shell and the two forms of marginals."""
 
-# One sample can overlook what a kind is good for, so the mixtures keep this share, and the planes that. Planes that
-# hold over three times pf are mostly safe, and keep the last.
-_KEPT_BY_MIXTURES, _KEPT_BY_PLANES, _KEPT_BY_LOOSE_PLANES = 0.2, 0.15, 0.03
-# The defensive share of a wide normal. In many dimensions it rarely hits, and so gets less.
-_WIDE_SHARE, _WIDE_SHARE_IN_MANY = 0.08, 0.02
-# Beside the regions' own mixtures, which weigh 1 together, the refit weighs 1 for so many effective draws, up to a
-# limit; and a region that has not been drawn from yet weighs this much more.
-_DRAWS_A_WEIGHT, _MOST_WEIGHT, _UNTRIED_WEIGHT = 15, 6, 2
-# An audit passes over regions with less than this share of pf.
-_UNAUDITED = 1e-3
-_KEPT_SAMPLES, _FITTED_SAMPLES = 5, 4
-_MAX_AUDITS = 3
-_RAREST = 500
-"""A failure whose weight is more than this many times the probability counts as not covered."""
+# One sample can overlook what a kind of density is good for, so the mixtures and the planes each keep this share.
+_KEPT_SHARE = 0.15
+# The defensive share of a wide normal, which bounds the weights in regions that nothing else covers.
+_WIDE_SHARE = 0.05
+# The regions' own mixtures weigh 1 together. The refit weighs 1 for so many effective draws, up to a limit.
+_DRAWS_A_WEIGHT, _MOST_WEIGHT = 15, 6
+_KEPT_SAMPLES = 4
+# A failure whose weight is over this many times pf is not covered. Regions of such are fitted afresh so many times.
+_RAREST, _MOST_AUDITS = 500, 3
+# A draw that makes up this share of a pilot's estimate is a sign of a region that the proposal does not cover.
+_HEAVY = 0.1
 
 
 class AdaptiveProposal:
@@ -41,22 +41,45 @@ class AdaptiveProposal:
     def __init__(self, regions: FailureRegions) -> None:
         self.regions = regions
         self.samples: list[ImportanceSample] = []
-        self._fitted: Fit | None = None
-        self.fitted_size = 0.0
+        self._refit: list[tuple[float, Density]] = []
         self._audits = 0
         self._shares = np.array(_FIRST_SHARES)
         self._outlines: tuple[Density | None, ...] = ()
 
     def new_sample(self) -> ImportanceSample:
         """An empty sample from the proposal as it stands."""
+        regions = self.regions
         del self.samples[:-_KEPT_SAMPLES]
-        self.samples.append(ImportanceSample(self.regions.event, self.density(), self.regions.mass))
+        self.samples.append(ImportanceSample(regions.event, self.density(), regions.mass, regions.rng))
         return self.samples[-1]
 
     def best_sample(self) -> ImportanceSample | None:
         """The latest sample that is about as precise as any."""
-        most = max((sample.effective_size for sample in self.samples), default=0.0)
-        return next((each for each in reversed(self.samples) if each.effective_size > most / 2), None)
+        most = max((sample.sums.effective_size for sample in self.samples), default=0.0)
+        return next((each for each in reversed(self.samples) if each.sums.effective_size > most / 2), None)
+
+    def learn(self, cov: float, pilots: int = len(PILOT_SIZES)) -> Stages[bool]:
+        """Draw and refit until that no longer pays on the way to this c.o.v. False if no failure was drawn."""
+        yield from adapt(self._pilot, self._pilot_sizes(pilots), cov)
+        return self.best_sample() is not None
+
+    def _pilot_sizes(self, pilots: int) -> Iterator[int]:
+        """There is no measuring without a first pilot, so that one may go beyond the share of learning."""
+        for size in PILOT_SIZES[:pilots]:
+            size = min(size, self.regions.learning.left() if self.samples else self.regions.event.budget.left() // 3)
+            if size < (PILOT_SIZES[0] // 2 if self.samples else LEAST_EFFECTIVE):
+                return
+            yield size
+
+    def _pilot(self, size: int) -> float:
+        (sample := self.new_sample()).extend(size)
+        if not sample.sums.effective_size:
+            return math.inf
+        self._fit()
+        if sample.sums.effective_size > 3 and len(heavy := sample.heavy(max(_HEAVY, 8 / size))):
+            self.regions.explore(heavy)
+            return math.inf
+        return math.inf if self._audit() else max(sample.sums.relative_variance, self.recalled_variance())
 
     def recalled_variance(self) -> float:
         """The relative variance of a draw from the proposal, judging by the failures of all recent samples.
@@ -65,54 +88,48 @@ class AdaptiveProposal:
         that is too low. This keeps such a weight in the account until the proposal covers its place.
         """
         failures = merge_failures(self.samples)
-        mass = failures.weight.sum()
+        mass = failures.mass
         rarity = np.exp(
             np.minimum(failures.log_ratio - self.density().log_ratio(failures.position) - math.log(mass), 100)
         )
         return float(failures.weight @ rarity / mass - 1)
 
-    def refit(self) -> None:
+    def _fit(self) -> None:
         """Learn from the last samples. Only the latest, which the proposal has not seen, judges its parts."""
-        failures = merge_failures(self.samples[-_FITTED_SAMPLES:])
+        failures = merge_failures(self.samples[-_KEPT_SAMPLES:])
         self._shares = self._best_shares(self.samples[-1].failures())
-        for region in self.regions.found:
-            region.tried = True
-        self.regions.mass = float(failures.weight.sum())
-        # A few heavy draws must not be all that the fit sees.
-        weight = np.minimum(failures.weight / self.regions.mass, 0.5 / math.sqrt(len(failures))) + 1e-12
-        failures = replace(failures, weight=weight)
-        self._outline(failures)
-        self._fitted, self.fitted_size = self.regions.fit(failures), failures.effective_size
+        self.regions.mass = failures.mass
+        self._outline(failures := replace(failures, weight=truncated(failures.weight)))
+        self._refit = [(min(failures.effective_size / _DRAWS_A_WEIGHT, _MOST_WEIGHT), self.regions.fit(failures))]
 
-    def audit(self) -> bool:
+    def _audit(self) -> bool:
         """Fit afresh the regions that were found but that the refit has no draws of. True if there are any.
 
         A region that is badly fitted yields no importance draws, and so would never be fitted any better. Its
         own mixture cannot vouch for it, having been fitted to these very draws.
         """
-        if self._audits == _MAX_AUDITS or not self.regions.found:
+        regions = self.regions
+        if self._audits == _MOST_AUDITS or not regions.found:
             return False
-        learnt = self._blend((self._fitted, *self._kinds()[1:]))
+        learnt = self._blend((Blend(self._refit), *self._kinds()[1:]))
 
         def is_covered(position: Array) -> Array:
-            log_weight = self.regions.event.target.log_ratio(position) - learnt.log_ratio(position)
-            return log_weight < math.log(_RAREST * self.regions.mass)
+            log_weight = regions.event.target.log_ratio(position) - learnt.log_ratio(position)
+            return log_weight < math.log(_RAREST * regions.mass)
 
-        deepest = -float(special.ndtri(_UNAUDITED * self.regions.mass)) if self.regions.is_normal else math.inf
-        lost = join([region.uncovered(is_covered, deepest) for region in self.regions.found])
+        lost = Draws.joined([region.uncovered(is_covered, regions.deepest) for region in regions.found])
         self._audits += len(lost) > 0
-        return self.regions.add_burnt_in(lost, is_covered)
+        return regions.add_burnt_in(lost, is_covered)
 
     def density(self) -> Blend:
         return self._blend(self._kinds())
 
     def _blend(self, densities: tuple[Density | None, ...]) -> Blend:
-        wide = Wide(math.sqrt(1 + self.regions.beta**2 / max(self.regions.dim, 2)))
-        wide_share = _WIDE_SHARE if self.regions.dim <= FULL_RANK else _WIDE_SHARE_IN_MANY
         kinds = [(share, kind) for share, kind in zip(self._shares, densities, strict=True) if kind]
-        return Blend([*kinds, (sum(share for share, _ in kinds) * wide_share, wide)])
+        wide = Wide.reaching(self.regions.beta, self.regions.dim)
+        return Blend([*kinds, (sum(share for share, _ in kinds) * _WIDE_SHARE, wide)])
 
-    def _outline(self, failures: Points) -> None:
+    def _outline(self, failures: Draws) -> None:
         """Fit the densities that describe all the regions at once, for where there are too many to fit."""
         many = not self.regions.is_densely_sampled and not self.regions.tangents.complete
         self._outlines = (
@@ -126,14 +143,10 @@ class AdaptiveProposal:
         if not self._outlines and self.regions.found:
             self._outline(self.regions.found[0].draws)
         shares = np.array([min(region.mass / self.regions.mass, 1) ** 0.25 + 0.1 for region in self.regions.found])
-        parts: list[tuple[float, Density]] = []
-        if self._fitted is not None:
-            parts.append((min(self.fitted_size / _DRAWS_A_WEIGHT, _MOST_WEIGHT), self._fitted))
-        for region, share in zip(self.regions.found, shares / max(shares.sum(), 1e-9), strict=True):
-            parts.append((share + (0 if region.tried or self._fitted is None else _UNTRIED_WEIGHT), region.mixture))
+        parts = [*self._refit, *zip(shares / shares.sum(), (x.mixture for x in self.regions.found), strict=True)]
         return Blend(parts) if parts else None, planes if len(planes) else None, *(self._outlines or [None] * 3)
 
-    def _best_shares(self, latest: Points) -> Array:
+    def _best_shares(self, latest: Draws) -> Array:
         """Shares for the kinds near those that would have given these draws the least variance."""
         absent = np.full(len(latest), -np.inf)
         ratio = np.array([kind.log_ratio(latest.position) if kind else absent for kind in self._kinds()])
@@ -143,6 +156,5 @@ class AdaptiveProposal:
         for _ in range(8):
             shares = shares * np.sqrt(ratio @ (moment / (shares @ ratio) ** 2)) + 1e-12
             shares /= shares.sum()
-        are_tight = self.regions.tangents.planes.mass.sum() < 3 * self.regions.mass
-        shares[:2] += _KEPT_BY_MIXTURES, _KEPT_BY_PLANES if are_tight else _KEPT_BY_LOOSE_PLANES
+        shares[:2] += _KEPT_SHARE
         return shares

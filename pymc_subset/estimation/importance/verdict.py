@@ -3,36 +3,35 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 from scipy import special
 
-from pymc_subset.estimation.estimate import Estimate
+from pymc_subset.estimation.estimate import MOST_FAILURES, Estimate
 from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
-from pymc_subset.estimation.importance.pareto import pareto_k
-from pymc_subset.estimation.importance.sample import ImportanceSample, equally_weighted, merge_failures
-from pymc_subset.estimation.importance.spaces import StandardSpace
+from pymc_subset.estimation.importance.coordinates import Coordinates
+from pymc_subset.estimation.importance.sample import ImportanceSample, merge_failures
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.variance import Probability
+from pymc_subset.numerics.pareto import pareto_k
 
 _CURE = "Rescale the limit state so that it falls towards every failure mode, or estimate each mode alone."
 
 
 def importance_estimate(
-    sample: ImportanceSample, proposal: AdaptiveProposal, space: StandardSpace, first: Estimate, levels: Probability
+    sample: ImportanceSample, proposal: AdaptiveProposal, coordinates: Coordinates, first: Estimate, levels: Probability
 ) -> Estimate:
     """``first`` is the run that the user sees, and ``levels`` the estimate of all runs."""
-    position, value = equally_weighted(merge_failures([*proposal.samples[-2:-1], sample]), proposal.regions.rng)
-    probability, weighted = space.probability(sample), sample.weighted()
+    failures, rng = merge_failures([*proposal.samples[-2:-1], sample]), proposal.regions.rng
+    failures = failures.resampled(min(math.ceil(failures.effective_size), MOST_FAILURES), rng)
+    probability, weighted = coordinates.result(sample)
     return Estimate(
         probability,
         first.threshold,
         obstacles=(),
         estimator="importance",
         runs=first.runs,
-        failure_position=space.restore(position),
-        failure_value=value,
-        weighted=replace(weighted, position=space.restore(weighted.position)),
+        failures=coordinates.restored(failures[rng.permutation(len(failures))]),
+        weighted=weighted,
         warnings=_disagreement(probability, levels, first),
         log_evidence=first.log_evidence,
         count=sample.count,

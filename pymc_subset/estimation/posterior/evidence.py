@@ -2,85 +2,90 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from pymc_subset.estimation.importance.pareto import is_heavy_tailed
-from pymc_subset.estimation.modes.optimise import Height
-from pymc_subset.estimation.proposals.student import MOST_FITTED, StudentMixture, combined, fit_student
-from pymc_subset.estimation.variance import effective_size
-from pymc_subset.kernels.target import Array
+from pymc_subset.estimation.budget import Budget
+from pymc_subset.estimation.estimate import RareEvent, complete
+from pymc_subset.estimation.importance.loop import adapt, draw_to_target
+from pymc_subset.estimation.importance.sample import ImportanceSample
+from pymc_subset.estimation.proposals.blend import Density
+from pymc_subset.estimation.proposals.student import MOST_FITTED, OnSubspace, StudentMixture, combined, fit_student
+from pymc_subset.kernels.target import Array, Target
+from pymc_subset.numerics.rows import effective_size, thinned, truncated
 
+# The draws of the density are checked at so many, and count for this much beside independent ones.
+_CHECKED_DRAWS, _EFFICIENCY = 300, 0.5
+# Without a mixture to refit, Laplace's approximation must reach this share of effective draws.
+_LEAST_OF_LAPLACE = 0.25
+_LAPLACE_SHARE = 0.15
+# More pilots than this seldom save a mixture that does not fit.
 _PILOTS = (400, 2000, 4000, 4000)
-# At this share of effective draws, refitting has nothing to gain.
-_GOOD = 0.5
-_BATCH = 20_000
-_CHECKED_DRAWS = 300
 
 
 class Evidence(NamedTuple):
-    """The logarithm of the density's integral, and that integral's c.o.v."""
+    """The logarithm of the density's integral, less that of the standard normal's, and the integral's c.o.v."""
 
     log_mass: float
     cov: float
 
 
 def measure_evidence(
-    density: Height, draws: Array, modes: StudentMixture | None, cov: float, least: float, rng: np.random.Generator
+    target: Target, draws: Array, modes: StudentMixture | None, cov: float, least: float, rng: np.random.Generator
 ) -> Evidence | None:
     """None if no mixture reaches the ``least`` share of effective draws.
 
-    ``draws`` come from the density, and ``modes`` approximates it. The importance draws are independent, so the
+    ``draws`` come from the target, and ``modes`` approximates it. The importance draws are independent, so the
     answer does not depend on how well the chains behind ``draws`` mixed.
     """
-    if (proposal := _learn(density, draws, modes, least, rng)) is None:
+
+    def fitted(rows: Array, weight: Array) -> Density:
+        mixture = fit_student(rows, weight, _EFFICIENCY, rng)
+        return OnSubspace(
+            mixture if modes is None else combined([(1 - _LAPLACE_SHARE, mixture), (_LAPLACE_SHARE, modes)]),
+            np.eye(target.dim),
+        )
+
+    if can_fit := target.dim <= MOST_FITTED:
+        proposal = fitted(draws, np.ones(len(draws)))
+    elif modes is None:
         return None
-    log_weight, wanted = np.empty(0), _PILOTS[0]
-    while len(log_weight) < wanted:
-        rows = proposal.draw(min(wanted - len(log_weight), _BATCH), rng)
-        log_weight = np.r_[log_weight, density(rows) - proposal.log_density(rows)]
-        weight = np.exp(log_weight - log_weight.max())
-        efficiency = effective_size(weight) / len(weight)
-        wanted = math.ceil((1 / max(efficiency, 1e-9) - 1) / cov**2)
-        if is_heavy_tailed(weight, cov):
-            wanted = max(wanted, 2 * len(weight))
-        # One heavy weight makes a small sample look worse than the proposal is.
-        if min(wanted, 4 * len(weight)) > 2 / (least * cov**2):
-            return None
-        wanted = min(wanted, 4 * len(weight))
+    else:
+        proposal, least = OnSubspace(modes, np.eye(target.dim)), _LEAST_OF_LAPLACE
+    checked = thinned(draws, _CHECKED_DRAWS)
+    log_ratio = target.log_ratio(checked)
+    rough = float(np.median(log_ratio - proposal.log_ratio(checked)))
+    # The evidence is the probability of the certain event, under a density that is only roughly normalised.
+    certain = RareEvent(target.without_wall().less(rough), 0.0, Budget())
+    pilots: list[ImportanceSample] = []
+
+    def pilot(size: int) -> float:
+        nonlocal proposal
+        if pilots:
+            # The density's own draws keep the fit steady while the weighted ones are few.
+            last = pilots[-1].draws()
+            weight = truncated(last.weight)
+            weight *= effective_size(weight) / weight.sum()
+            proposal = fitted(np.vstack([last.position, draws]), np.r_[weight, np.full(len(draws), _EFFICIENCY)])
+        pilots.append(ImportanceSample(certain, proposal, 1.0, rng))
+        pilots[-1].extend(size)
+        return pilots[-1].sums.relative_variance
+
+    def has_hope(size: int) -> bool:
+        fit = 1 / (1 + pilots[-1].sums.relative_variance) if pilots else 1.0
+        return not pilots or (can_fit and fit > (least / 3 if len(pilots) > 1 else 0))
+
+    variance = complete(adapt(pilot, itertools.takewhile(has_hope, _PILOTS), cov))
+    if 1 / (1 + variance) <= least:
+        return None
+    sample, most = ImportanceSample(certain, proposal, 1.0, rng), 2 / (least * cov**2)
+    if complete(draw_to_target(sample, cov, certain.budget, min(variance / cov**2, most), _PILOTS[0], most)):
+        return None
     # Draws of the density itself show, by their weights, a part of it that the proposal is too thin to have met.
-    draws = draws[:: -(-len(draws) // _CHECKED_DRAWS)]
-    if np.mean(density(draws) - proposal.log_density(draws) > log_weight.max() + 1) > max(cov, 0.01):
+    heaviest = math.log(sample.heavy(0).weight.max() * sample.count)
+    if np.mean(log_ratio - rough - proposal.log_ratio(checked) > heaviest + 1) > max(cov, 0.01):
         return None
-    log_mass = float(special.logsumexp(log_weight)) - math.log(len(log_weight))
-    return Evidence(log_mass, math.sqrt((1 / efficiency - 1) / len(log_weight)))
-
-
-def _learn(
-    density: Height, draws: Array, modes: StudentMixture | None, least: float, rng: np.random.Generator
-) -> StudentMixture | None:
-    def fitted(rows: Array, weight: Array, worth: float) -> StudentMixture:
-        mixture = fit_student(rows, weight, worth, rng)
-        return mixture if modes is None else combined([(0.85, mixture), (0.15, modes)])
-
-    can_fit = draws.shape[1] <= MOST_FITTED
-    if (proposal := fitted(draws, np.ones(len(draws)), 0.5) if can_fit else modes) is None:
-        return None
-    for size in _PILOTS:
-        rows = proposal.draw(size, rng)
-        log_weight = density(rows) - proposal.log_density(rows)
-        if not np.isfinite(log_weight.max()):
-            return None
-        weight = special.softmax(log_weight)
-        efficiency = effective_size(weight) / size
-        if efficiency > _GOOD or not can_fit or (size > _PILOTS[0] and efficiency < least / 3):
-            break
-        # The density's own draws keep the fit steady while the weighted ones are few.
-        weight = np.minimum(weight, 1 / math.sqrt(size))
-        share = effective_size(weight) / (effective_size(weight) + len(draws) / 2)
-        both = np.r_[weight * share / weight.sum(), np.full(len(draws), (1 - share) / len(draws))]
-        proposal = fitted(np.vstack([rows, draws]), both, 0.7)
-    return proposal if efficiency > (least if can_fit else _GOOD / 2) else None
+    return Evidence(rough + math.log(sample.sums.mean), sample.sums.probability().cov)

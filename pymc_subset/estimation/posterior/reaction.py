@@ -3,24 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from pymc_subset.estimation.draws import Draws, draws_in
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.levels import Level
-from pymc_subset.estimation.modes.optimise import Height, Slope
 from pymc_subset.estimation.posterior.tangent_coordinate import polynomial_ranking, tangent_coordinate
-from pymc_subset.estimation.proposals.subspace import denoised
-from pymc_subset.estimation.search.regions import behind
-from pymc_subset.estimation.weighted_points import Points, independent_points, join, level_points
-from pymc_subset.kernels.settings import RSHMC
 from pymc_subset.kernels.target import Array
 from pymc_subset.kernels.whitening import Whitening
+from pymc_subset.numerics.optimise import Height, Slope
 
-_CONFIRMING_MOVES = 30
 # The tangent planes cost nothing to evaluate, so the predictors come first only if they leave this share of the misfit.
 _BETTER = 0.7
 _MOST_REGRESSORS = 300
@@ -37,7 +32,7 @@ class ReactionCoordinate(NamedTuple):
 
 
 def reaction_coordinates(
-    event: RareEvent, whitening: Whitening, regions: Sequence[Points], levels: Sequence[Level], rng: np.random.Generator
+    event: RareEvent, whitening: Whitening, regions: Sequence[Draws], levels: Sequence[Level], rng: np.random.Generator
 ) -> Iterator[ReactionCoordinate]:
     """The candidates, in the order in which to try them.
 
@@ -45,8 +40,8 @@ def reaction_coordinates(
     predictors follow that, but only one region. The limit state follows both, at a call for each leapfrog step.
     """
     target, block = event.target, event.target.informed_columns
-    seen, near = (level_points(each) for each in (levels, levels[-3:]))
-    seen, near = (each.take(np.flatnonzero(np.isfinite(each.value))) for each in (seen, near))
+    seen, near = (Draws.joined([*map(draws_in, each)]) for each in (levels, levels[-3:]))
+    seen, near = (each[np.isfinite(each.value)] for each in (seen, near))
     planes = tangent_coordinate(event, whitening, regions, near, rng)
     by_planes = ReactionCoordinate(planes, planes.with_gradient, polynomial_ranking(planes, target, whitening, seen))
     values = None if event.predictors is None else event.predictors.values(near.position)
@@ -59,7 +54,7 @@ def reaction_coordinates(
         yield _on_informed(event, lambda rows: predictors(rows) @ weights, slope, np.zeros(target.dim))
     if not planes_first:
         yield by_planes
-    if target.limit_gradient is not None and not event.is_dear and event.budget.left() > _CALLS_TO_FOLLOW:
+    if target.limit_gradient is not None and not event.calls_solver and event.budget.left() > _CALLS_TO_FOLLOW:
         value, gradient = target.limit_state, target.limit_gradient
         others = np.average(regions[0].position, axis=0, weights=regions[0].weight)
         yield _on_informed(event, lambda rows: -value(rows), lambda rows: (-value(rows), -gradient(rows)), others)
@@ -81,7 +76,7 @@ def _on_informed(event: RareEvent, value: Height, slope: Slope, others: Array) -
     return ReactionCoordinate(lambda part: value(whole(part)), with_gradient)
 
 
-def _regress(near: Points, columns: Array, block: Array) -> tuple[Array | None, float]:
+def _regress(near: Draws, columns: Array, block: Array) -> tuple[Array | None, float]:
     """These columns' weights, and the misfit, when they and the uninformed inputs explain the limit state's rank."""
     if not np.isfinite(columns).all():
         return None, np.inf
@@ -92,29 +87,3 @@ def _regress(near: Points, columns: Array, block: Array) -> tuple[Array | None, 
     design = (design - design.mean(axis=0)) / scale
     fit = np.linalg.solve(design.T @ design + np.eye(len(scale)), design.T @ score)
     return (fit / scale)[: columns.shape[1]], float(np.std(score - design @ fit))
-
-
-def confirmed_regions(
-    event: RareEvent, whitening: Whitening, regions: Sequence[Points], chains: int, rng: np.random.Generator
-) -> list[Points]:
-    """Of the regions after the first, what stays apart from it under moves on the true density.
-
-    They were found under a normal approximation, whose tails may hold failures where the posterior's have none.
-    """
-    chosen = [region.at_most(max(chains // len(regions), 3), rng) for region in regions[1:]]
-    label = np.repeat(np.arange(len(chosen)), [len(region) for region in chosen])
-    if not chosen or event.budget.left() < 4 * _CONFIRMING_MOVES * len(label):
-        return list(regions[1:])
-    target, start = whitening.whitened(event.target), join(chosen)
-    mover = RSHMC()._mover(target, rng.standard_normal((200, target.dim)))
-    state, trail = mover.begin(whitening.whiten(start.position), start.value, rng), []
-    for _ in range(_CONFIRMING_MOVES):
-        state, stats = mover.step(state, event.threshold, rng)
-        mover.adapt(stats)
-        trail.append(independent_points(state.position, state.value))
-    centre = denoised(whitening.whiten(regions[0].position).mean(axis=0))
-    late, label = join(trail[_CONFIRMING_MOVES // 2 :]), np.tile(label, _CONFIRMING_MOVES - _CONFIRMING_MOVES // 2)
-    is_new = ~behind(late.position, 0.7 * centre[None])[:, 0]
-    late = replace(late, position=whitening.colour(late.position), worth=0.2)
-    kept = [index for index in range(len(chosen)) if is_new[label == index].mean() > 0.5]
-    return [late.take(np.flatnonzero(is_new & (label == index))) for index in kept]

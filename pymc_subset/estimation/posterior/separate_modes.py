@@ -8,25 +8,22 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.estimation.estimate import RareEvent, complete
+from pymc_subset.estimation.laplace import USABLE, resampled, well_fitted
 from pymc_subset.estimation.levels import independent_start
-from pymc_subset.estimation.modes.laplace import USABLE, resampled, well_fitted
 from pymc_subset.estimation.proposals.student import MOST_FITTED
 from pymc_subset.estimation.starts.far_modes import Unvisited
 from pymc_subset.estimation.subset import SubsetSettings, run_subset
-from pymc_subset.estimation.weighted_points import Points, failure_points
 from pymc_subset.kernels.settings import RSHMC
 from pymc_subset.kernels.target import Array
-
-MOST_SEPARATE = 4
-"""With more modes than this, one is easily overlooked, which only pooled runs can bear."""
+from pymc_subset.numerics.rows import fingerprints, thinned
 
 # A mode with no more draws than the neighbours is not seen.
 _CLUSTERED_DRAWS, _NEIGHBOURS = 500, 7
@@ -43,8 +40,8 @@ class SeparateModes:
 
     def __init__(self, event: RareEvent, rows: Array) -> None:
         self._event, self._block = event, event.target.informed_columns
-        rows = rows[np.sort(np.unique(rows[:, self._block].sum(axis=1), return_index=True)[1])]
-        self._rows = rows[:: -(-len(rows) // _CLUSTERED_DRAWS)]
+        rows = rows[np.sort(np.unique(fingerprints(rows[:, self._block]), return_index=True)[1])]
+        self._rows = thinned(rows, _CLUSTERED_DRAWS)
         part = self._rows[:, self._block]
         self._scale = np.where(part.std(axis=0) > 0, part.std(axis=0), 1)
         label = np.zeros(len(part), int)
@@ -73,19 +70,21 @@ class SeparateModes:
         links = coo_array((middle > np.minimum(first, last) - _DIP, np.transpose(pairs)), (label.max() + 1,) * 2)
         return connected_components(links.toarray(), directed=False)[1][label]
 
-    def failures(self, known: Points, rng: np.random.Generator) -> list[Points]:
+    def failures(self, known: Draws, rng: np.random.Generator) -> list[Draws]:
         """The ``known`` failures of the mode that has most, and then those of a small run in each other mode."""
+        if self.count == 1:
+            return [known]
         distance = cdist(known.position[:, self._block] / self._scale, self._rows[:, self._block] / self._scale)
         home = self._label[distance.argmin(axis=1)]
-        main, pf = np.bincount(home).argmax(), float(known.weight.sum())
-        found = [known.take(np.flatnonzero(home == main))]
+        main, pf = np.bincount(home).argmax(), known.mass
+        found = [known[home == main]]
         for label in set(range(self.count)) - {main}:
             is_own = self._label == label
             found += failures_by_levels(self._event, self._rows[is_own], float(is_own.mean()), pf, rng)
         return found
 
 
-def failures_in_unvisited(event: RareEvent, far: Unvisited, pf: float, rng: np.random.Generator) -> list[Points]:
+def failures_in_unvisited(event: RareEvent, far: Unvisited, pf: float, rng: np.random.Generator) -> list[Draws]:
     """Those of a small run in each well-fitted mode that is heavy enough to matter though failure is rare in it."""
     found, target = [], event.target
     for mode in [mode for mode in far.modes if mode.efficiency > 2 * USABLE]:
@@ -96,14 +95,11 @@ def failures_in_unvisited(event: RareEvent, far: Unvisited, pf: float, rng: np.r
     return found
 
 
-def failures_by_levels(
-    event: RareEvent, rows: Array, share: float, pf: float, rng: np.random.Generator
-) -> list[Points]:
+def failures_by_levels(event: RareEvent, rows: Array, share: float, pf: float, rng: np.random.Generator) -> list[Draws]:
     """The failures of a small run from draws of a mode that has this share of the mass, unless they are negligible."""
     start = independent_start(np.resize(rows, (_DRAWS_A_LEVEL, rows.shape[1])))
     depth = math.ceil(math.log10(max(share / (_NEGLIGIBLE * pf), 10)))
     run = complete(run_subset(event, SubsetSettings(RSHMC(), draws=_DRAWS_A_LEVEL, max_levels=depth), rng, start))
     if run.probability.misses:
         return []
-    failures = failure_points(run.runs[0])
-    return [replace(failures, weight=share * failures.weight)]
+    return [run.failures.scaled_to(share * run.failures.mass)]

@@ -5,54 +5,60 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
-from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages
+from pymc_subset.estimation.draws import CHAIN_EFFICIENCY, Draws
+from pymc_subset.estimation.estimate import USUAL_COV, Estimate, Progress, RareEvent, Stages
+from pymc_subset.estimation.importance.coordinates import finest_cov
 from pymc_subset.estimation.importance.sampler import ImportanceSampler
-from pymc_subset.estimation.importance.spaces import finest_cov
 from pymc_subset.estimation.levels import Start
-from pymc_subset.estimation.posterior.ranked import RankedSpace
-from pymc_subset.estimation.posterior.reaction import confirmed_regions, reaction_coordinates
+from pymc_subset.estimation.posterior.ranked import RankedCoordinates
+from pymc_subset.estimation.posterior.reaction import reaction_coordinates
 from pymc_subset.estimation.posterior.umbrella import UmbrellaSampler
-from pymc_subset.estimation.posterior.whitened import WhitenedSpace
+from pymc_subset.estimation.posterior.whitened import WhitenedCoordinates
+from pymc_subset.estimation.proposals.subspace import denoised
 from pymc_subset.estimation.starts.mcmc import divergence_warnings
 from pymc_subset.estimation.status import Status
-from pymc_subset.estimation.weighted_points import Points
+from pymc_subset.kernels.settings import RSHMC
+from pymc_subset.kernels.whitening import Whitening
+from pymc_subset.numerics.rows import thinned
 
 # Each time that the umbrella's draws turn out too few, they are made more and the importance sample is drawn anew.
 _UMBRELLA_ROUNDS = 4
 # A reaction coordinate is tried on draws good for this c.o.v., and taken if the weights' relative variance is lower.
 _ROUGH_COV, _GOOD_COORDINATE = 0.3, 12
-# A shift of this many standard deviations in a discrete coordinate is to a value that the chains seldom take.
-_RARE_SHIFT = 2.0
+# Chains make so many moves in each region, of which the later half count.
+_SETTLING_MOVES = 30
+# The regions' masses are rough. One is missed if it seems to hold the first share of pf, but the answer's failures
+# reach it less often than the second figure times its mass.
+_NOTABLE, _MISSED = 0.1, 0.05
 
 
 def by_umbrella(
-    event: RareEvent, space: WhitenedSpace, start: Start, searched: ImportanceSampler, chains: int
+    event: RareEvent, whitened: WhitenedCoordinates, start: Start, searched: ImportanceSampler, chains: int
 ) -> Stages[Estimate | Status]:
     """Measure on the ranks of umbrella draws, towards the regions that were found. Or say why not."""
     target, first, target_cov, rng = event.target, searched.first, searched.target_cov, searched.regions.rng
-    regions = [space.restored(region) for region in searched.regions.typical_failures()]
+    regions = [whitened.restored(region) for region in searched.regions.typical_failures()]
     if not regions:
         return Status.NOT_MEASURED
     yield Progress(0.1, "umbrella sampling of the posterior's tail")
-    needs_rare_values = any(_needs_a_rare_value(event, space, region, regions[0]) for region in regions[1:])
-    if not space.is_normalised:
-        regions[1:] = confirmed_regions(event, space.whitening, regions, chains, rng)
+    regions = _settled(event, whitened.whitening, regions, chains, rng)
     rows = start.rows[np.linspace(0, len(start.rows) - 1, chains).astype(int)][:, target.informed_columns]
-    failures = replace(regions[0], weight=regions[0].weight / regions[0].weight.sum() * searched.regions.mass)
+    failures = regions[0].scaled_to(searched.regions.mass)
     trials = []
-    for coordinate in reaction_coordinates(event, space.whitening, regions, first.runs[0], rng):
-        umbrella = UmbrellaSampler(target.informed_alone(), coordinate, rows, space.informed_metric(), rng)
-        ranked = RankedSpace(event, umbrella, space.whitening)
+    for coordinate in reaction_coordinates(event, whitened.whitening, regions, first.runs[0], rng):
+        umbrella = UmbrellaSampler(target.informed_alone(), coordinate, rows, whitened.informed_metric(), rng)
+        ranked = RankedCoordinates(event, umbrella, whitened.whitening)
         # A rough cover is enough to try the coordinate, and to learn where on it the failures really lie.
         if not ranked.cover(failures, _ROUGH_COV):
             continue
         sampler = ImportanceSampler(ranked, first, searched.pool, target_cov, rng, start.warnings)
         sampler.add_known([failures])
         for region in regions[1:]:
-            sampler.regions.add(ranked.points(region))
+            sampler.regions.add(ranked.standardised(region))
         sampler.has_searched = searched.has_searched
-        if (yield from sampler.learn(pilots=2)):
+        if (yield from sampler.proposal.learn(USUAL_COV, pilots=2)):
             trials.append((sampler.proposal.recalled_variance(), sampler, ranked))
             if trials[-1][0] < _GOOD_COORDINATE:
                 break
@@ -60,26 +66,56 @@ def by_umbrella(
         return Status.SLOW_CHAINS
     _, sampler, ranked = min(trials, key=lambda trial: trial[0])
     estimate = yield from _refine_umbrella(sampler, ranked, failures)
-    if not needs_rare_values or isinstance(estimate, Status):
+    if isinstance(estimate, Status) or not any(
+        _is_missed(each, estimate.failures, whitened.whitening) for each in regions[1:]
+    ):
         return estimate
     return estimate.stopped_by(
         Status.MISSED_REGION,
-        "The search found failures at rare values of a discrete variable that the data bear on, and the draws leave "
-        "those out, so pf may be far too low. Run once for each value and weight the results, or sum the variable "
-        "out with pm.Mixture.",
+        "The search found a failure region that umbrella sampling does not reach, so pf may be far too low. Estimate "
+        "each failure mode alone. If the region lies at rare values of a discrete variable, run once for each value "
+        "and weight the results, or sum the variable out with pm.Mixture.",
     )
 
 
-def _needs_a_rare_value(event: RareEvent, space: WhitenedSpace, region: Points, main: Points) -> bool:
-    """Whether many of a region's failures have a discrete coordinate where the bulk and the main region have none."""
-    if (columns := event.target.discrete) is None:
-        return False
-    own, usual = (space.whitening.whiten(each.position)[:, columns] for each in (region, main))
-    is_beyond = (own > np.maximum(usual.max(axis=0), _RARE_SHIFT)) | (own < np.minimum(usual.min(axis=0), -_RARE_SHIFT))
-    return bool(is_beyond.any(axis=1).mean() > 0.3)
+def _is_missed(region: Draws, failures: Draws, whitening: Whitening) -> bool:
+    """Whether too few of the failures lie as far in the region's direction as nine in ten of its own draws do."""
+    own, others = whitening.whiten(region.position), whitening.whiten(failures.position)
+    direction = denoised(own.mean(axis=0))
+    reached = np.mean(others @ direction >= np.quantile(own @ direction, 0.1))
+    return bool(region.mass > _NOTABLE and reached < _MISSED * region.mass)
 
 
-def _refine_umbrella(sampler: ImportanceSampler, ranked: RankedSpace, failures: Points) -> Stages[Estimate | Status]:
+def _settled(
+    event: RareEvent, whitening: Whitening, regions: list[Draws], chains: int, rng: np.random.Generator
+) -> list[Draws]:
+    """The regions with rough masses, after those that the search found have moved on the true density.
+
+    The search may have taken the density for a normal, whose tails hold failures where the posterior's have none. The
+    regions are taken to be alike in shape, so that their masses go as their typical densities.
+    """
+    chosen = [region.at_most(max(chains // len(regions), 3), rng) for region in regions[1:]]
+    label = np.repeat(np.arange(len(chosen)), [len(region) for region in chosen])
+    if not chosen or event.budget.left() < 4 * _SETTLING_MOVES * len(label):
+        return [region.scaled_to(1) for region in regions]
+    target, start = whitening.whitened(event.target), Draws.joined(chosen)
+    mover = RSHMC()._mover(target, rng.standard_normal((200, target.dim)))
+    state, trail = mover.begin(whitening.whiten(start.position), start.value, rng), []
+    for _ in range(_SETTLING_MOVES):
+        state, stats = mover.step(state, event.threshold, rng)
+        mover.adapt(stats)
+        trail.append(Draws.independent(state.position, state.value))
+    late, label = Draws.joined(trail[_SETTLING_MOVES // 2 :]), np.tile(label, _SETTLING_MOVES // 2)
+    late = replace(late, position=whitening.colour(late.position), efficiency=CHAIN_EFFICIENCY)
+    regions, density = [regions[0], *(late[label == at] for at in range(len(chosen)))], event.target.log_density
+    assert density is not None
+    masses = special.softmax([np.median(density(thinned(region.position, 100))) for region in regions])
+    return [region.scaled_to(max(mass, 1e-12)) for region, mass in zip(regions, masses, strict=True)]
+
+
+def _refine_umbrella(
+    sampler: ImportanceSampler, ranked: RankedCoordinates, failures: Draws
+) -> Stages[Estimate | Status]:
     target_cov, umbrella, growth = sampler.target_cov, ranked.sampler, 1.0
     for _ in range(_UMBRELLA_ROUNDS):
         yield Progress(0.3, "umbrella sampling of the posterior's tail")
@@ -87,12 +123,12 @@ def _refine_umbrella(sampler: ImportanceSampler, ranked: RankedSpace, failures: 
         is_covered = ranked.cover(failures, max(target_cov, finest_cov(ranked.event.budget)), growth)
         if not is_covered and not ranked.is_usable:
             return Status.SLOW_CHAINS
-        doubt = yield from sampler.measure(afresh=True)
-        if not sampler.is_final(doubt):
-            return doubt or Status.SLOW_CHAINS
-        estimate = sampler.estimate(doubt)
+        obstacle = yield from sampler.measure(afresh=True)
+        if not sampler.is_final(obstacle):
+            return obstacle or Status.SLOW_CHAINS
+        estimate = sampler.estimate(obstacle)
         estimate = replace(estimate, warnings=(*estimate.warnings, *divergence_warnings(umbrella.divergent_share)))
-        if doubt is not None or (is_covered and estimate.probability.cov <= target_cov):
+        if obstacle is not None or (is_covered and estimate.probability.cov <= target_cov):
             return estimate
         if not is_covered:
             break

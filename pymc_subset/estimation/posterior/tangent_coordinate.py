@@ -10,11 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.proposals.subspace import gradient_span
-from pymc_subset.estimation.weighted_points import Points, log_sum_exp
 from pymc_subset.kernels.target import Array, Target
 from pymc_subset.kernels.whitening import Whitening
+from pymc_subset.numerics.rows import log_sum_exp
 
 _PLANES = 80
 # The coordinate is the planes' soft maximum. Any softer, and it would rise where they crowd and not where failure is.
@@ -43,7 +44,7 @@ class SoftMaximum:
 
 
 def tangent_coordinate(
-    event: RareEvent, whitening: Whitening, regions: Sequence[Points], near: Points, rng: np.random.Generator
+    event: RareEvent, whitening: Whitening, regions: Sequence[Draws], near: Draws, rng: np.random.Generator
 ) -> SoftMaximum:
     """About the log-probability of failure given the informed coordinates, if its regions were half-spaces.
 
@@ -54,7 +55,7 @@ def tangent_coordinate(
     planes = []
     if target.limit_gradient is not None:
         for index, region in enumerate(regions):
-            distinct = region.take(np.unique(region.position[:, block[0]], return_index=True)[1])
+            distinct = region[np.unique(region.position[:, block[0]], return_index=True)[1]]
             points = distinct.at_most(_PLANES // (4 if index else 1), rng)
             gradient = whitening.pull_back(target.limit_gradient(points.position))
             planes.append(_tangents(gradient, whitening.whiten(points.position), points.value - event.threshold))
@@ -77,7 +78,7 @@ def tangent_coordinate(
 
 
 def polynomial_ranking(
-    coordinate: SoftMaximum, target: Target, whitening: Whitening, near: Points
+    coordinate: SoftMaximum, target: Target, whitening: Whitening, near: Draws
 ) -> Callable[[Array], Array] | None:
     """A closer fit to rank draws by, where no uninformed input blurs the boundary of failure.
 

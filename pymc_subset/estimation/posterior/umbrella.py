@@ -8,17 +8,18 @@ density, works in any dimension in which HMC does, and calls no limit state. All
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_subset.estimation.modes.optimise import Height
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.estimation.posterior.reaction import ReactionCoordinate
 from pymc_subset.estimation.starts.chains import Chains
-from pymc_subset.estimation.weighted_points import resample
 from pymc_subset.kernels.metric import Metric, robust_spread
 from pymc_subset.kernels.target import Array, Target
+from pymc_subset.numerics.optimise import Height
+from pymc_subset.numerics.rows import resample
 
 _MOST_WINDOWS = 40
 # In standard deviations of the window before: how far the next one lies, and how wide its Gaussian is. Neighbours
@@ -48,17 +49,24 @@ class Bias(NamedTuple):
         return Bias(mean + step + pull * width**2, width)
 
 
-class UmbrellaDraws(NamedTuple):
-    """Draws, from the highest ``key`` down. ``replicates`` has the weights without each group in turn.
+@dataclass(frozen=True)
+class UmbrellaDraws(Draws):
+    """Draws whose ``value`` is the reaction coordinate, from the highest down. A family is a group of chains.
 
-    ``overlap`` is about how many draws the two neighbouring windows with the fewest have in common.
+    Attributes
+    ----------
+    replicates
+        The weights without each family in turn. They depend on all the draws, so errors come from the jackknife.
+    overlap
+        About how many draws the two neighbouring windows with the fewest have in common.
     """
 
-    rows: Array
-    key: Array
-    weight: Array
     replicates: Array
     overlap: float
+
+    def variance(self, parts: Array, shares: Array) -> Array:
+        used = shares > 0
+        return jackknife_variance(self.replicates[:, used] / self.weight[used] @ parts[used])
 
 
 class _Window:
@@ -131,11 +139,10 @@ class UmbrellaSampler:
         self._length += more
 
     def _open(self, bias: Bias, rows: Array, metric: Metric | None) -> None:
-        chains = Chains(self._biased(bias), rows, self.rng, is_thrifty=True)
+        chains = Chains(self._biased(bias), rows, self.rng, spares_gradients=True)
         chains.tune(rows, metric)
         chains.retune(_LEAST_MOVES)
         chains.settle(_LEAST_MOVES // 2)
-        chains.make_antithetic()
         self.windows.append(_Window(chains, bias, self.coordinate.value))
         self.windows[-1].run(self._length, self._thin)
 
@@ -181,7 +188,9 @@ class UmbrellaSampler:
         weight, replicates, overlap = _bennett(bias, group)
         key = coordinate if self.coordinate.ranking is None else self.coordinate.ranking(rows)
         order = np.argsort(-key, kind="stable")
-        return UmbrellaDraws(rows[order], key[order], weight[order], replicates[:, order], overlap)
+        return UmbrellaDraws(
+            rows[order], key[order], weight[order], group[order], np.zeros(len(key)), replicates[:, order], overlap
+        )
 
 
 def _bennett(bias: Array, group: Array) -> tuple[Array, Array, float]:
@@ -211,6 +220,6 @@ def _bennett(bias: Array, group: Array) -> tuple[Array, Array, float]:
     return weight / weight.sum(), replicates / replicates.sum(axis=1, keepdims=True), overlap
 
 
-def jackknife_variance(replicates: Array) -> float:
+def jackknife_variance(replicates: Array) -> Array:
     """Of an estimate, from its values without each group in turn."""
-    return float((len(replicates) - 1) * np.var(replicates))
+    return (len(replicates) - 1) * np.var(replicates, axis=0)

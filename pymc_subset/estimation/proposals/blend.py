@@ -10,8 +10,9 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.weighted_points import Points, log_sum_exp
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.rows import log_sum_exp
 
 
 class Density(Protocol):
@@ -27,6 +28,11 @@ class Wide:
     """A centred normal with one scale on every axis. It bounds the weights of regions that nothing else covers."""
 
     scale: float
+
+    @classmethod
+    def reaching(cls, beta: float, dim: int) -> Wide:
+        """The one whose draws lie as far out as typical failures at this beta."""
+        return cls(math.sqrt(1 + beta**2 / max(dim, 2)))
 
     def log_ratio(self, position: Array) -> Array:
         squares = np.einsum("ij,ij->i", position, position)
@@ -44,7 +50,7 @@ class Shell:
     width: float
 
     @classmethod
-    def fit(cls, draws: Points) -> Shell:
+    def fit(cls, draws: Draws) -> Shell:
         distance = np.log(np.linalg.norm(draws.position, axis=1))
         centre = np.average(distance, weights=draws.weight)
         width = math.sqrt(np.average((distance - centre) ** 2, weights=draws.weight))

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.variance import effective_size
-from pymc_subset.estimation.weighted_points import Points, log_sum_exp
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.rows import effective_size, log_sum_exp
 
 _MAX_CLUSTERS = 40
 # The second and third tiers' variances over the fitted ones.
@@ -78,14 +78,14 @@ class Mixture:
         return scale * noise + (self.mean[cluster] + spread - scale * inside) @ self.basis.T
 
 
-def fit_mixture(draws: Points, basis: Array, trust_weights: bool = True) -> Mixture:
+def fit_mixture(draws: Draws, basis: Array, trust_weights: bool = True) -> Mixture:
     """Split the draws until each cluster is about Gaussian, and shrink what they are too few to tell.
 
     If the weights do not tell how probable the regions are, the clusters nearest to the origin are favoured.
     """
     dim, rank = basis.shape
-    inside, weight = draws.position @ basis, draws.weight / draws.weight.sum()
-    waiting = [_Cluster(inside, weight, draws.worth)]
+    inside, weight = draws.position @ basis, draws.weight / draws.mass
+    waiting = [_Cluster(inside, weight, draws.efficiency)]
     clusters: list[_Cluster] = []
     while waiting:
         cluster = waiting.pop(0)
@@ -123,10 +123,10 @@ def fit_mixture(draws: Points, basis: Array, trust_weights: bool = True) -> Mixt
 
 
 class _Cluster:
-    def __init__(self, points: Array, weight: Array, worth: float) -> None:
-        self.points, self.weight, self.worth = points, weight, worth
+    def __init__(self, points: Array, weight: Array, efficiency: float) -> None:
+        self.points, self.weight, self.efficiency = points, weight, efficiency
         self.mass = float(weight.sum())
-        self.size = max(worth * effective_size(weight), 1.0)
+        self.size = max(efficiency * effective_size(weight), 1.0)
         self.mean = weight @ points / self.mass
         self.centred = points - self.mean
         spread, self.axes = np.linalg.eigh((self.centred.T * weight) @ self.centred / self.mass)
@@ -177,7 +177,7 @@ class _Cluster:
     def _divide(self, side: Array) -> tuple[_Cluster, _Cluster] | None:
         if side.all() or not side.any():
             return None
-        one, other = (_Cluster(self.points[rows], self.weight[rows], self.worth) for rows in (side, ~side))
+        one, other = (_Cluster(self.points[rows], self.weight[rows], self.efficiency) for rows in (side, ~side))
         return one, other
 
     def shape(self) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from pymc_subset.estimation.weighted_points import Points
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.kernels.target import Array
 
 # Bins of a tenth of a standard deviation, out to ten.
@@ -36,11 +36,11 @@ class Marginals:
     probability: Array
 
     @classmethod
-    def fit(cls, draws: Points, alike: bool) -> Marginals | None:
+    def fit(cls, draws: Draws, alike: bool) -> Marginals | None:
         """None if no input stands out. Inputs that are ``alike`` share one distribution, which takes fewer draws."""
         dim, size = draws.position.shape[1], max(draws.effective_size, 1.0)
         cells = _bins(draws.position) + len(_NORMAL) * np.arange(dim)
-        weight = np.repeat(draws.weight / draws.weight.sum(), dim)
+        weight = np.repeat(draws.weight / draws.mass, dim)
         seen: Array = np.bincount(cells.ravel(), weight, dim * len(_NORMAL)).reshape(dim, -1)
         if alike:
             smooth = _smooth(seen.mean(axis=0), size * dim)

@@ -8,9 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_subset.estimation.variance import effective_size
-from pymc_subset.estimation.weighted_points import log_sum_exp
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.rows import effective_size, log_sum_exp
 
 MOST_FITTED = 24
 """The most coordinates in which a few thousand draws can fit a mixture."""
@@ -71,13 +70,13 @@ def combined(parts: list[tuple[float, StudentMixture]]) -> StudentMixture:
     return StudentMixture(share / share.sum(), mean, factor, min(part.dof for _, part in parts))
 
 
-def fit_student(rows: Array, weight: Array, worth: float, rng: np.random.Generator) -> StudentMixture:
+def fit_student(rows: Array, weight: Array, efficiency: float, rng: np.random.Generator) -> StudentMixture:
     """Expectation-maximisation on weighted rows of about unit scale. Akaike's criterion sets the components.
 
-    ``worth`` is what a row counts for beside an independent one. Few rows leave the covariance near the identity.
+    ``efficiency`` is what a row counts for beside an independent one. Few rows leave the covariance near the identity.
     """
     weight, dim = weight / weight.sum(), rows.shape[1]
-    size = max(worth * effective_size(weight), 1.0)
+    size = max(efficiency * effective_size(weight), 1.0)
     best = whole = _maximise(rows, weight[None], size, np.eye(dim), dim / 2 + 1)
     cost, white = (dim + 1) * (dim + 2) / 2 / size, (rows - whole.mean[0]) @ whole._inverse[0]
     score = weight @ _expect(whole, rows)[1] - cost
@@ -114,10 +113,13 @@ def _maximise(rows: Array, weight: Array, size: float, prior: Array, prior_size:
     mean = weight @ rows / share[:, None]
     centred = rows - mean[:, None]
     scatter = size * (centred * weight[..., None]).swapaxes(1, 2) @ centred
-    # A component that is far narrower than the prior in every direction is a mode of its own, with its own scale.
-    seen = np.einsum("ij,kji->k", np.linalg.inv(prior), scatter) / (size * share * len(prior))
-    narrowing = np.where((size * share > len(prior) + 2) & (seen > 0), np.minimum(3 * seen, 1), 1)
-    covariance = (scatter + prior_size * narrowing[:, None, None] * prior) / (size * share + prior_size)[:, None, None]
+    # In a direction where a component is far narrower than the prior, beyond chance, it has a scale of its own.
+    root, count = np.linalg.cholesky(prior), (size * share)[:, None]
+    seen, axes = np.linalg.eigh((whiten := np.linalg.inv(root)) @ scatter @ whiten.T / count[..., None])
+    by_chance = np.maximum(1 - np.sqrt(len(prior) / count), 1e-9) ** 2  # Marchenko and Pastur's least variance
+    narrowing, axes = np.where(seen > 1e-12, np.minimum(3 * seen / by_chance, 1), 1), root @ axes
+    own_prior = (axes * narrowing[:, None]) @ axes.swapaxes(1, 2)
+    covariance = (scatter + prior_size * own_prior) / (count + prior_size)[..., None]
     jitter = 1e-12 * np.einsum("kii->ki", covariance)[..., None] * np.eye(len(prior))
     return StudentMixture(share / share.sum(), mean, np.linalg.cholesky(covariance + jitter))
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pymc_subset.estimation.weighted_points import Points
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.kernels.target import Array
 
 FULL_RANK = 20
@@ -35,12 +35,12 @@ def gradient_span(normals: Array) -> tuple[Array, bool]:
     return normals.T @ (vectors[:, kept] / np.sqrt(strength[kept])), bool(complete)
 
 
-def extend_span(basis: Array, draws: Points, rng: np.random.Generator) -> Array:
+def extend_span(basis: Array, draws: Draws, rng: np.random.Generator) -> Array:
     """Add the directions in which the draws are clearly not standard normal.
 
     Gradients are blind to steps, such as those of a discrete variable, and there may be no gradients at all.
     """
-    weight, size = draws.weight / draws.weight.sum(), max(draws.effective_size, 1.0)
+    weight, size = draws.weight / draws.mass, max(draws.effective_size, 1.0)
     residual = draws.position - draws.position @ basis @ basis.T
     free = 1 - np.einsum("ij,ij->i", basis, basis)
     inputs = np.flatnonzero(free > 0.05)
@@ -77,11 +77,13 @@ def denoised(centre: Array) -> Array:
     return centre * (np.abs(centre) > 4 * np.median(np.abs(centre))) if len(centre) > FULL_RANK / 2 else centre
 
 
+def unit_axes(dim: int, columns: Array) -> Array:
+    return (np.arange(dim)[:, None] == columns).astype(float)
+
+
 def with_axes(basis: Array, columns: Array) -> Array:
     """The basis, extended to span these coordinates."""
-    axes = np.zeros((len(basis), len(columns)))
-    axes[columns, np.arange(len(columns))] = 1
-    return _join(basis, axes)
+    return _join(basis, unit_axes(len(basis), columns)) if len(columns) else basis
 
 
 def _standardised(deviation: Array, size: float) -> Array:

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_subset.estimation.draws import CHAIN_EFFICIENCY, Draws
 from pymc_subset.estimation.search.tangents import TangentPlanes
-from pymc_subset.estimation.weighted_points import Points, independent_points
 from pymc_subset.kernels.target import Array, Target, measure
 
 # A sweep is one batch, so that each chain has at least three tries.
@@ -21,13 +21,11 @@ _FIRST_ANGLE, _ACCEPTANCE, _WIDEST_ANGLE = 0.6, 0.25, 0.9
 # A chain whose shares of failing tries sum to less than this over the first three sweeps is in a thin region, which
 # may be thinner than a step by up to that many decades.
 _STUCK, _THINNEST = 0.15, 2.5
-# What a kept draw counts for beside an independent one.
-_WORTH = 0.3
 
 
 def burn_in(
-    tangents: TangentPlanes, start: Points, is_known: Callable[[Array], Array], rng: np.random.Generator
-) -> Points:
+    tangents: TangentPlanes, start: Draws, is_known: Callable[[Array], Array], rng: np.random.Generator
+) -> Draws:
     """Walk from far-flung failures to typical ones of the same regions, without leaving the failure domain.
 
     Each sweep tries rotations towards fresh noise by several angles and takes the widest that still fails, so
@@ -54,7 +52,7 @@ def burn_in(
         if across.any():
             spared = 1 - 10 ** rng.uniform(-_THINNEST, 0, (chains, tries))
             tried -= (spared * np.einsum("ijk,ik->ij", tried - position[:, None], across))[..., None] * across[:, None]
-        passed = None if target.is_standard_normal else _metropolis(target, position, tried, angles, noise, rng)
+        passed = _metropolis(target, position, tried, angles, noise, rng)
         values = measure(target, tried.reshape(-1, target.dim), passed).reshape(chains, tries)
         failed = values <= threshold
         moved = np.flatnonzero(failed.any(axis=1))
@@ -78,14 +76,15 @@ def burn_in(
 
     position, value, family = (np.concatenate(part) for part in zip((position, value, label), *trail, strict=True))
     kept = np.isin(family, label)
-    return replace(independent_points(position[kept], value[kept]), family=family[kept], worth=_WORTH)
+    return replace(Draws.independent(position[kept], value[kept]), family=family[kept], efficiency=CHAIN_EFFICIENCY)
 
 
 def _metropolis(
     target: Target, position: Array, tried: Array, angles: Array, noise: Array, rng: np.random.Generator
-) -> Array:
+) -> Array | None:
     """Turn the tries of the informed coordinates into a random walk, in place, and tell which the density accepts."""
-    block = target.informed_columns
+    if not len(block := target.non_normal_columns):
+        return None
     step = 1.5 * angles[..., None] * noise[..., block] / math.sqrt(len(block))
     tried[..., block] = position[:, None, block] + step
 

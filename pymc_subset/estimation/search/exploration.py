@@ -7,14 +7,13 @@ import math
 import numpy as np
 from scipy import special
 
+from pymc_subset.estimation.draws import Draws
+from pymc_subset.estimation.estimate import USUAL_COV
 from pymc_subset.estimation.proposals.subspace import FULL_RANK, denoised
 from pymc_subset.estimation.search.near_misses import descend, detached, pick_near_misses
 from pymc_subset.estimation.search.regions import FailureRegions, behind
-from pymc_subset.estimation.weighted_points import Points, independent_points, log_sum_exp
 from pymc_subset.kernels.target import Array, Target, measure
-
-USUAL_TARGET = 0.05
-"""The c.o.v. that the search and the learning are sized for. A coarser target does not make them less careful."""
+from pymc_subset.numerics.rows import log_sum_exp
 
 # The draws of a round, and those in one or two dimensions, at the usual target.
 _SCATTERED, _FEW_SCATTERED = 1000, 700
@@ -30,6 +29,7 @@ _DEPTHS = (3.5, 5.0, 7.0, 9.0)
 _NEWS = 0.1
 # Three scales put the failures at these many standard deviations (hits of 0.3%, 2% and 8%), but are at least those.
 _DEVIATIONS, _LEAST_SCALES = np.array([2.8, 2.0, 1.4]), np.array([1.2, 1.5, 1.8])
+# So many hits of each round are kept, to tell whether a later find is joined to them.
 _KEPT_HITS = 300
 # The factors by which a heavy tail widens the search: under the first it is chance, and over the second no use.
 _LEAST_STRETCH, _MOST_STRETCH = 1.3, 4.0
@@ -37,13 +37,13 @@ BEYOND_BETA = 2.0
 """This far beyond the known failures no input can matter, and a model may well break down there."""
 
 
-class Search:
+class Exploration:
     """Finds failure regions by widely scattered draws and by following near misses.
 
     ``seen`` are draws of the levels, among which there may be near misses too.
     """
 
-    def __init__(self, regions: FailureRegions, target_cov: float, seen: Points) -> None:
+    def __init__(self, regions: FailureRegions, target_cov: float, seen: Draws) -> None:
         self.regions, self.target_cov, self.seen = regions, target_cov, seen
         self._evaluated = [seen]
         self._hits = np.empty((0, regions.dim))
@@ -72,7 +72,7 @@ class Search:
             # A bounded region is harder to hit the farther out it lies. In many dimensions no number would do.
             count *= min(max(self.regions.beta / _GROWS_FROM, 1) ** 2, _MOST_FOR_DEPTH)
         # The finer the target, the smaller the regions that matter.
-        return round(count * min(USUAL_TARGET / self.target_cov, _MOST_FOR_PRECISION))
+        return round(count * min(USUAL_COV / self.target_cov, _MOST_FOR_PRECISION))
 
     def _round(self, count: int) -> bool:
         """Whether scattered draws, or failing them the near misses, find anything new that matters."""
@@ -80,12 +80,13 @@ class Search:
         added, planes, centres = len(regions.found), len(regions.tangents.planes), regions.centres()
 
         def has_news() -> bool:
+            points, mass = regions.tangents.planes.design_points[planes:], regions.tangents.planes.mass[planes:]
             # A plane next to a known region only follows its curve.
-            apart = ~behind(regions.tangents.planes.design_points[planes:], centres).any(axis=1)
-            found = sum(region.mass for region in regions.found[added:])
-            # Under another density a plane's mass is not the normal's, and only the regions count.
-            found += regions.is_normal * regions.tangents.planes.mass[planes:][apart].sum()
-            return bool(found >= _NEWS * self.target_cov * regions.mass)
+            apart = ~behind(points, centres).any(axis=1)
+            found = mass[apart] @ np.exp(np.minimum(regions.event.target.log_ratio(points[apart]), 0))
+            return bool(
+                found + sum(each.mass for each in regions.found[added:]) >= _NEWS * self.target_cov * regions.mass
+            )
 
         self._scatter(count, regions.beta)
         if not has_news():
@@ -97,11 +98,10 @@ class Search:
         self._evaluated = [self.seen]
         if (count := min(count, regions.learning.left() // 2)) < _LEAST_SCATTERED:
             return
-        target, stretch = regions.event.target, 1.0
-        if not regions.is_normal and regions.found:
-            stretch = tail_stretch(regions.found[0].draws.position, target.informed_columns, beta)
+        target = regions.event.target
+        stretch = tail_stretch(regions.found[0].draws.position, target.non_normal_columns, beta) if regions.found else 1
         scattered = scatter(target, count, beta, stretch, regions.rng)
-        hits = scattered.take(np.flatnonzero(scattered.value <= regions.event.threshold))
+        hits = scattered[scattered.value <= regions.event.threshold]
         regions.explore(hits)
         self._evaluated = [scattered, self.seen]
         self._hits = np.vstack([self._hits, hits.at_most(_KEPT_HITS, regions.rng).position])
@@ -111,25 +111,27 @@ class Search:
         misses = pick_near_misses(regions.tangents, self._evaluated, regions.centres())
         found = descend(regions.tangents, misses, regions.is_known, beta + BEYOND_BETA)
         if regions.is_densely_sampled:
-            found = found.take(np.flatnonzero(np.linalg.norm(found.position, axis=1) < regions.deepest))
+            found = found[np.linalg.norm(found.position, axis=1) < regions.deepest]
         found = detached(
             regions.tangents, found, np.vstack([self._hits, *(region.draws.position for region in regions.found)])
         )
         regions.survey(found)
-        regions.add_burnt_in(found.take(np.flatnonzero(~regions.is_known(found.position))), regions.is_known)
+        regions.add_burnt_in(found[~regions.is_known(found.position)], regions.is_known)
 
 
 def tail_stretch(failures: Array, informed: Array, beta: float) -> float:
     """How much farther out a posterior's failures lie than a normal's would. Another region may lie as far."""
-    if not len(failures):
+    if not failures[:, informed].size:
         return 1.0
     centre = denoised(failures.mean(axis=0))
-    own = float(np.square(centre[informed]).sum())
-    factor = math.sqrt(own / max(beta**2 - (centre @ centre - own), own / _MOST_STRETCH**2, 1))
+    own, others = (float(np.square(part).sum()) for part in (centre[informed], np.delete(centre, informed)))
+    # The mean of several regions is nearer than any of them, but each failure's largest coordinate is not.
+    own = max(own, float(np.median(np.square(failures[:, informed]).max(axis=1))) - 2 * math.log(len(informed)))
+    factor = math.sqrt(own / max(beta**2 - others, own / _MOST_STRETCH**2, 1))
     return factor if factor > _LEAST_STRETCH else 1.0
 
 
-def scatter(target: Target, count: int, beta: float, stretch: float, rng: np.random.Generator) -> Points:
+def scatter(target: Target, count: int, beta: float, stretch: float, rng: np.random.Generator) -> Draws:
     """Draws so widely scattered that a plane at distance ``beta`` is no longer rare.
 
     That holds in any dimension, and needs no hint from the limit state. The weights are importance weights,
@@ -151,4 +153,4 @@ def scatter(target: Target, count: int, beta: float, stretch: float, rng: np.ran
         position[:, informed] *= stretch
     log_ratio = target.log_ratio(position)
     value = measure(target, position, log_ratio > -np.inf)
-    return independent_points(position, value, np.exp(log_ratio - log_sum_exp(ratio)) / count, log_ratio)
+    return Draws.independent(position, value, np.exp(log_ratio - log_sum_exp(ratio)) / count, log_ratio)

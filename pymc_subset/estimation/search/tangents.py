@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_subset.estimation.budget import LearningBudget
-from pymc_subset.estimation.differences import Differences
+from pymc_subset.estimation.budget import Share
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.proposals.blend import HalfSpaces
 from pymc_subset.estimation.proposals.subspace import gradient_span
-from pymc_subset.estimation.weighted_points import Points
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.differences import Differences
 
 # With more inputs than this, a gradient by differences costs more than it saves.
 _MAX_DIFFERENCED = 2000
@@ -20,13 +20,11 @@ _MAX_NORMALS, _MAX_PLANES = 240, 2000
 _FIRST_CALLS, _FEWEST_GRADIENTS, _MOST_GRADIENTS = 240, 4, 24
 # Planes are the same if their normals have this cosine and their depths differ by less than that.
 _SAME_PLANE, _SAME_DEPTH = 0.99, 0.1
-# In standard deviations: how far behind a design point the limit state is probed, which is also the error up to which
-# it counts as flat; the error up to which another Hasofer-Lind step is worth taking; and that up to which a known
-# plane explains a failure's value.
-_PROBE, _HOPEFUL, _EXPLAINED = 0.05, 1.5, 0.01
-_HASOFER_LIND_STEPS = 4
-# A nearer plane holds failure in a third of the space, and a first guess this far beyond the deepest is hopeless.
-_SHALLOWEST, _OVERSHOOT = 0.5, 3
+# In standard deviations: how far behind a plane's nearest point the limit state is probed, which is also the error
+# up to which it counts as flat; and the error up to which a known plane explains a failure's value.
+_PROBE, _EXPLAINED = 0.05, 0.01
+# A nearer plane holds failure in a third of the space.
+_SHALLOWEST = 0.5
 
 
 class TangentPlanes:
@@ -35,7 +33,7 @@ class TangentPlanes:
     Without a gradient it takes forward differences, for as long as the budget allows.
     """
 
-    def __init__(self, event: RareEvent, learning: LearningBudget, rng: np.random.Generator) -> None:
+    def __init__(self, event: RareEvent, learning: Share, rng: np.random.Generator) -> None:
         self.learning, self.rng = learning, rng
         self.target, self.threshold = event.target, event.threshold
         self.cost = 1 if self.target.limit_gradient is not None else self.target.dim
@@ -45,7 +43,7 @@ class TangentPlanes:
         self._plane_slope = np.empty(0)
         self.span, self.complete = gradient_span(self.normals)
 
-    def survey(self, draws: Points, deepest: float) -> None:
+    def survey(self, draws: Draws, deepest: float) -> None:
         """Take gradients at some of these failures, and at more for as long as that teaches something.
 
         Walls farther from the origin than ``deepest`` are of no interest.
@@ -61,7 +59,7 @@ class TangentPlanes:
                 return
             known, rank = len(self.planes), self.span.shape[1]
             self._remember(normal)
-            self._settle(normal, depth, slope, deepest)
+            self._keep_flat(normal, depth, slope, deepest)
             if len(self.planes) == known and (self.complete or self.span.shape[1] <= rank):
                 return
             count *= 2
@@ -91,7 +89,7 @@ class TangentPlanes:
             return -gradient / slope[:, None], distance, slope
 
     def _tangents(self, position: Array, value: Array) -> tuple[Array, Array, Array]:
-        """The tangent planes ``normal @ x = depth`` and the tangents towards them, where there are any."""
+        """The tangent planes ``normal @ x = depth`` and the slopes across them, where there are any."""
         position, value = position[np.isfinite(value)], value[np.isfinite(value)]
         if not len(value):
             return position, value, value
@@ -104,29 +102,20 @@ class TangentPlanes:
             return self.target.limit_gradient(position)
         return self._differences.slopes(position, value)
 
-    def _settle(self, normal: Array, depth: Array, slope: Array, deepest: float) -> None:
-        """Follow tangent planes to their design points (Hasofer and Lind), and keep those that are real."""
-        for attempt in range(_HASOFER_LIND_STEPS):
-            rows = self._new(normal, depth)[: min(self.learning.left() // 2, _MAX_PLANES - len(self.planes))]
-            rows = rows[depth[rows] < deepest + _OVERSHOOT]
-            if not len(rows):
-                return
-            normal, depth, slope = normal[rows], depth[rows], slope[rows]
-            # A random depth, so that coming upon the same plane twice never evaluates the same point twice.
-            reach = np.minimum(depth + _PROBE * self.rng.uniform(1, 1.2, len(depth)), deepest)
-            probe = normal * reach[:, None]
-            value = self.target.limit_state(probe)
-            error = (value - self.threshold) / slope - (depth - reach)
-            flat = np.abs(error) < _PROBE
-            real = flat & (depth < deepest)
-            self.planes = HalfSpaces(
-                np.vstack([self.planes.normal, normal[real]]), np.r_[self.planes.depth, (depth + error)[real]]
-            )
-            self._plane_slope = np.r_[self._plane_slope, slope[real]]
-            hopeful = np.flatnonzero(~flat & (np.abs(error) < _HOPEFUL))[: self.affordable()]
-            if attempt + 1 == _HASOFER_LIND_STEPS or not len(hopeful):
-                return
-            normal, depth, slope = self._tangents(probe[hopeful], value[hopeful])
+    def _keep_flat(self, normal: Array, depth: Array, slope: Array, deepest: float) -> None:
+        """Keep the tangent planes that are still the boundary of failure at their points nearest to the origin."""
+        rows = self._new(normal, depth)[: min(self.learning.left() // 2, _MAX_PLANES - len(self.planes))]
+        if not len(rows := rows[depth[rows] < deepest]):
+            return
+        normal, depth, slope = normal[rows], depth[rows], slope[rows]
+        # A random depth, so that coming upon the same plane twice never evaluates the same point twice.
+        beyond = _PROBE * self.rng.uniform(1, 1.2, len(depth))
+        error = (self.target.limit_state(normal * (depth + beyond)[:, None]) - self.threshold) / slope + beyond
+        flat = np.abs(error) < _PROBE
+        self.planes = HalfSpaces(
+            np.vstack([self.planes.normal, normal[flat]]), np.r_[self.planes.depth, (depth + error)[flat]]
+        )
+        self._plane_slope = np.r_[self._plane_slope, slope[flat]]
 
     def _new(self, normal: Array, depth: Array) -> Array:
         """The rows of one plane for each direction in which no plane as near is known."""

@@ -1,33 +1,23 @@
-"""The tangent half-spaces of each component's failure regions, by many HL-RF iterations at once."""
+"""The tangent half-spaces of each component's failure regions, which guide the draws of a curve."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_subset.estimation.differences import Differences
-from pymc_subset.kernels.target import Array
+from pymc_subset.kernels.target import Array, Target
+from pymc_subset.numerics.design_points import FARTHEST, Margins, Tangent, off_centre, seek_design_point
+from pymc_subset.numerics.searches import in_lockstep
 
-# An iteration ends with a step shorter than this, or is given up after this many.
-_TOLERANCE, _MOST_STEPS = 0.1, 20
-# A step goes no further out than this, since a tangent at the origin overshoots in a long tail.
-_STRIDE = 2.5
 # Successive normals whose cosine is under this belong to different modes.
 _OTHER_MODE = 0.5
-# Nothing that lies further out than this is looked for: its probability is under 1e-130.
-_FARTHEST = 25.0
-# The first start is this far off the origin, where a symmetric limit state has no gradient.
-_OFF_CENTRE = 0.05
 # Wide normals bring a region at distance beta in to this distance, where about one draw in twenty fails.
 _SEEN_AT = 1.6
 # They are no wider than this, since a model may break down far out.
 _WIDEST = 4.0
 _WIDE_DRAWS = 1000
-_BATCH_NUMBERS = 10_000_000
 # A failure that is no further than this in front of a half-space belongs to it.
 _SLACK = 1.0
 # Half-spaces whose unit normals differ by less than this over their depth are the same.
@@ -49,74 +39,35 @@ _LIGHT_TAIL = 3.0
 
 @dataclass(frozen=True)
 class Components:
-    """The margins of several components in standard coordinates. Each fails where its margin is at most zero.
+    """The margins of a system's components, in the standard coordinates of a ``density``.
 
-    Attributes
-    ----------
-    margins
-        ``(points, components)``. It is told whether a NaN is to be left in, as the point is only a guess.
-    gradient
-        That of one component's margin at each point; None if there is none.
-    log_ratio
-        The normalised log-density over the standard normal's.
-    informed
-        The columns whose density is not the standard normal.
-    may_jump
-        Whether the margins may have steps, as at a `switch`.
-    step
-        That of the differences, if the user has chosen one.
+    They ``may_jump`` if they have steps, as at a `switch`.
     """
 
-    dim: int
-    size: int
-    margins: Callable[[Array, bool], Array]
-    gradient: Callable[[Array, Array], Array] | None
-    log_ratio: Callable[[Array], Array]
-    informed: Array = field(default_factory=lambda: np.empty(0, int))
+    margins: Margins
+    density: Target
     may_jump: bool = False
-    step: float | None = None
-
-    @cached_property
-    def _differences(self) -> Differences:
-        return Differences(lambda rows: self.margins(rows, True), self.step, are_rough=True)
 
     def likeliest(self, nearest: Array) -> Array:
         """The likeliest point of each plane, given its nearest. A posterior's tail may be light or cut off.
 
         What the informed coordinates give up, the others make up for.
         """
-        informed = np.zeros(nearest.shape)
-        informed[:, self.informed] = nearest[:, self.informed]
+        informed, columns = np.zeros(nearest.shape), self.density.non_normal_columns
+        informed[:, columns] = nearest[:, columns]
         others = nearest - informed
-        ratio = np.square(informed).sum(axis=1) / np.square(others).sum(axis=1)
+        with np.errstate(all="ignore"):
+            ratio = np.square(informed).sum(axis=1) / np.square(others).sum(axis=1)
         if not (rows := np.flatnonzero((ratio > 0) & (ratio < math.inf))).size:
             return nearest
         stretch = _STRETCHES[:, None, None]
         tried = stretch * informed[rows] + (1 + (1 - stretch) * ratio[rows, None]) * others[rows]
-        height = self.log_ratio(tried.reshape(-1, self.dim)).reshape(tried.shape[:2]) - np.square(tried).sum(axis=2) / 2
+        assert self.density.log_density is not None
+        height = self.density.log_density(tried.reshape(-1, nearest.shape[1])).reshape(tried.shape[:2]).copy()
         height[-1] += _LIGHT_TAIL
         points = nearest.copy()
         points[rows] = tried[height.argmax(axis=0), np.arange(len(rows))]
         return points
-
-    def linearised(self, position: Array, which: Array) -> tuple[Array, Array]:
-        """One component's margin at each point, and its gradient. Components at the same point share their calls."""
-        points, place = np.unique(position, axis=0, return_inverse=True)
-        margins = self.margins(points, True)
-        value, slope = margins[place, which], np.full(position.shape, math.nan)
-        if not (usable := np.isfinite(value)).any():
-            return value, slope
-        if self.gradient is not None:
-            slope[usable] = self.gradient(position[usable], which[usable])
-        else:
-            wanted = np.unique(place[usable])
-            for batch in np.array_split(
-                wanted, min(len(wanted), 1 + len(wanted) * self.dim * self.size // _BATCH_NUMBERS)
-            ):
-                rows = np.flatnonzero(usable & np.isin(place, batch))
-                slopes = self._differences.slopes(points[batch], margins[batch])
-                slope[rows] = slopes[np.searchsorted(batch, place[rows]), :, which[rows]]
-        return value, slope
 
 
 @dataclass(frozen=True)
@@ -132,23 +83,20 @@ class Tangents:
     unsettled: Array
 
 
-def off_centre(components: Components, rng: np.random.Generator) -> Array:
-    """The same point next to the origin for each component."""
-    start = rng.standard_normal(components.dim)
-    return np.tile(_OFF_CENTRE * start / np.linalg.norm(start), (components.size, 1))
-
-
 def find_tangents(components: Components, rng: np.random.Generator) -> Tangents:
     """Start each component from the origin, and then from failures that its half-spaces leave out."""
-    count = components.size
-    normal, depth = _design_points(components, off_centre(components, rng), np.arange(count))
+    margins, count = components.margins, components.margins.size
+    start = off_centre(margins.dim, rng)[None]
+    normal, depth = _planes(
+        components, start.repeat(count, 0), margins.values(start).repeat(count, 0), np.arange(count)
+    )
     found = np.isfinite(depth)
     normal, depth, owner = normal[found], depth[found], np.flatnonzero(found)
 
     deepest = float(np.clip(depth.max(initial=0) / _SEEN_AT, _SEEN_AT, _WIDEST)) if found.any() else _WIDEST
     wide = rng.uniform(1, deepest, (_WIDE_DRAWS, 1)).clip(deepest / 2)
-    wide = wide * rng.standard_normal((_WIDE_DRAWS, components.dim))
-    failed = components.margins(wide, True) <= 0
+    wide = wide * rng.standard_normal((_WIDE_DRAWS, margins.dim))
+    failed = (values := margins.values(wide)) <= 0
     untried = failed.copy()
 
     def depth_inside(failures: Array) -> Array:
@@ -167,7 +115,7 @@ def find_tangents(components: Components, rng: np.random.Generator) -> Tangents:
             break
         rows = inside[:, which].argmin(axis=0)
         untried[rows, which] = False
-        for one, new, reach in zip(which, *_design_points(components, wide[rows], which), strict=True):
+        for one, new, reach in zip(which, *_planes(components, wide[rows], values[rows], which), strict=True):
             own = owner == one
             unsettled[one] = math.isnan(reach)
             if math.isfinite(reach) and not (np.linalg.norm(normal[own] - new, axis=1) * max(reach, 1) < _SAME).any():
@@ -175,13 +123,13 @@ def find_tangents(components: Components, rng: np.random.Generator) -> Tangents:
                 normal, depth, owner = np.vstack([normal, new]), np.r_[depth, reach], np.r_[owner, one]
     # No gradient leads to a region behind a step, so a failure that is left out may be the only sign of one.
     is_left_out = depth_inside(failed) < -_SLACK
-    if components.may_jump and _crosses_a_step(components, wide, is_left_out, rng):
+    if components.may_jump and _crosses_a_step(margins, wide, is_left_out, rng):
         unsettled |= is_left_out.any(axis=0)
     is_common = np.bincount(owner, depth < _COMMON, count) > 0
     return Tangents(normal, depth, owner, (unsettled | active) & ~is_common)
 
 
-def _crosses_a_step(components: Components, points: Array, failed: Array, rng: np.random.Generator) -> bool:
+def _crosses_a_step(margins: Margins, points: Array, failed: Array, rng: np.random.Generator) -> bool:
     """Whether a margin jumps across zero, on the way from some of its failures to the origin. By bisection."""
     rows, which = rng.permutation(np.argwhere(failed))[:_BISECTED].T
     ends, values = np.array([[0.0], [1.0]]).repeat(len(rows), 1), np.full((2, len(rows)), math.nan)
@@ -189,44 +137,29 @@ def _crosses_a_step(components: Components, points: Array, failed: Array, rng: n
         if halving == _HALVINGS // 2:
             halfway = values[0] - values[1]
         middle, each = ends.mean(axis=0), np.arange(len(rows))
-        value = components.margins(middle[:, None] * points[rows], True)[each, which]
+        value = margins.values(middle[:, None] * points[rows])[each, which]
         side = (value <= 0).astype(int)
         ends[side, each], values[side, each] = middle, value
     return bool(len(rows) and (values[0] - values[1] > halfway / 4).any())
 
 
-def _design_points(components: Components, start: Array, which: Array) -> tuple[Array, Array]:
-    """Each one's unit normal towards failure, and its depth: NaN if it was not found, and infinite if too far."""
-    position, last = start.copy(), np.zeros(start.shape)
+def _planes(components: Components, start: Array, values: Array, which: Array) -> tuple[Array, Array]:
+    """The unit normals and depths that searches lead to. A depth is NaN if none was found, and infinite if too far."""
+    margins, aim = components.margins, components.likeliest if len(components.density.non_normal_columns) else None
+    searches = zip(which, start, values, strict=True)
+    ends = in_lockstep(seek_design_point(margins, *each, _last_of_its_mode, aim) for each in searches)
     normal, depth = np.zeros(start.shape), np.full(len(start), math.nan)
-    going, share = np.arange(len(start)), np.ones(len(start))
-    reached, was_failing = np.zeros(len(start)), np.zeros(len(start), bool)
-    for _ in range(_MOST_STEPS):
-        if not len(going):
-            break
-        here = position[going]
-        value, slope = components.linearised(here, which[going])
-        with np.errstate(all="ignore"):
-            length = np.linalg.norm(slope, axis=1)
-            unit = -slope / length[:, None]
-            reach = np.einsum("ij,ij->i", unit, here) + value / length
-            radius = np.linalg.norm(here, axis=1)
-            if len(components.informed):
-                point = components.likeliest(unit * reach[:, None])
-                reach = np.copysign(np.linalg.norm(point, axis=1), reach)
-                unit = point / reach[:, None]
-            step = unit * reach.clip(-radius - _STRIDE, radius + _STRIDE)[:, None] - here
-            is_valid, is_done = np.isfinite(step).all(axis=1), np.linalg.norm(step, axis=1) < _TOLERANCE
-            # A step that turns back has overshot, and so has one onto a plateau or out of the model's range.
-            share[going] /= 1 + (~is_valid | (np.einsum("ij,ij->i", step, last[going]) < 0))
-        # In a minimum of unlike modes, the steeper is hidden just outside its region. Its last tangent then stands.
-        has_left = was_failing[going] & (value > 0) & (np.einsum("ij,ij->i", unit, normal[going]) < _OTHER_MODE)
-        depth[going[has_left]], is_done = reached[going[has_left]], is_done & ~has_left
-        normal[going[~has_left]], reached[going], was_failing[going] = unit[~has_left], reach, value <= 0
-        is_far = (radius > _FARTHEST) & (reach > radius)
-        depth[going[is_done]], depth[going[is_far]] = reach[is_done], math.inf
-        back = -last[going] / 2
-        moves = np.where(is_valid[:, None], share[going, None] * step, back)
-        position[going], last[going] = here + moves, np.where(is_valid[:, None], moves, -back)
-        going = going[~is_done & ~is_far & ~has_left & moves.any(axis=1)]
+    for row, (end, has_converged) in enumerate(ends):
+        if end.distance > FARTHEST:
+            depth[row] = math.inf
+        # A search may stall on the boundary, at a kink or on its way to a likelier point that is not nearer.
+        elif has_converged or (end.is_usable and abs(end.value) < margins.tolerance(end.distance) * end.steepness):
+            point = components.likeliest(end.normal[None] * end.depth)[0]
+            depth[row] = math.copysign(np.linalg.norm(point), end.depth)
+            normal[row] = point / depth[row] if depth[row] else end.normal
     return normal, depth
+
+
+def _last_of_its_mode(before: Tangent, here: Tangent, goal: Array) -> Tangent | None:
+    """In a minimum of modes in unlike units, the steeper is hidden just outside its region. Its last tangent stands."""
+    return before if before.value <= 0 < here.value and before.normal @ here.normal < _OTHER_MODE else None

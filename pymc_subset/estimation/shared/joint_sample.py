@@ -15,13 +15,17 @@ import numpy as np
 from scipy import special
 
 from pymc_subset.estimation.budget import Budget, OutOfBudget, OutOfTime
-from pymc_subset.estimation.estimate import Progress, Stages
-from pymc_subset.estimation.importance.pareto import is_heavy_tailed
+from pymc_subset.estimation.draws import Draws
+from pymc_subset.estimation.estimate import Progress, Stages, as_part
+from pymc_subset.estimation.importance.loop import draw_to_target, needed_draws
+from pymc_subset.estimation.importance.sample import WEIGHTLESS
 from pymc_subset.estimation.proposals.blend import Blend, Density, HalfSpaces, Wide
 from pymc_subset.estimation.proposals.student import MOST_FITTED, OnSubspace, fit_student
 from pymc_subset.estimation.shared.components import Components, Tangents, find_tangents
-from pymc_subset.estimation.variance import Probability
+from pymc_subset.estimation.status import Status
+from pymc_subset.estimation.variance import Probability, importance_probability
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.rows import BATCH_NUMBERS, LARGEST_EXPONENT, resample, truncated
 
 # The pilot has this many draws for each density, and at least the second figure. It never counts in the answer.
 _PILOT_EACH, _LEAST_DRAWS = 40, 1500
@@ -39,21 +43,14 @@ _MOST_NUMBERS = 50_000_000
 _NEGLIGIBLE = 1e-4
 # An event gets a run of its own if it would add more draws than this, over the squared c.o.v. It is 20,000 at 5%.
 _OWN_RUN = 50
-# With fewer degrees of freedom, three or four weights make up the variance.
-_LEAST_DOF = 6.0
-_ROUNDS, _BALANCING_STEPS = 14, 25
-# A round multiplies the draws by a factor between these.
-_LEAST_GROWTH, _MOST_GROWTH = 1.12, 4
-# A round aims this much beyond the draws that seem needed, and a batch holds at most this many numbers.
-_SURPLUS, _BATCH_NUMBERS = 1.15, 2_000_000
-# Draws whose weight is under this share of the rarest event's probability are not evaluated.
-_WEIGHTLESS = 1e-7
-_LARGEST_EXPONENT = 600
+_BALANCING_STEPS = 25
+# A sample may grow to this many times the draws that the pilot predicts, or to those of a run of its own.
+_MOST_GROWTH = 5
 
 
 @dataclass(frozen=True)
 class Events:
-    """``failed`` turns rows of the components' margins into rows of Booleans, one for each event.
+    """``failed`` evaluates the components at some points, and gives a row of Booleans for each, one for each event.
 
     ``members`` is ``(events, components)``, and an event ``is_series`` if any one of its members fails it.
     """
@@ -103,46 +100,34 @@ def _measure_group(
     densities, least = _half_spaces(tangents, events.members)
     if not densities:
         return JointEstimate({})
-    dim, informed, wanted = events.components.dim, events.components.informed, np.ones(len(events.members), bool)
+    dim, informed = events.components.density.dim, events.components.density.non_normal_columns
     if len(informed):
         scales = np.ones(dim)
         scales[informed] += 1 / math.sqrt(len(informed))
         densities = [Blend([(1 - _STRETCHED, each), (_STRETCHED, _Stretched(each, scales))]) for each in densities]
-    beta = -float(special.ndtri(min(least, 0.5)))
-    densities += [Wide(1.0), Wide(math.sqrt(1 + beta**2 / max(dim, 2)))]
+    densities += [Wide(1.0), Wide.reaching(-float(special.ndtri(min(least, 0.5))), dim)]
 
     yield Progress(0.2, "fitting the importance density")
     pilot = _JointSample(events, densities, least, rng)
-    pilot.extend(np.full(len(densities), max(_PILOT_EACH, _LEAST_DRAWS // len(densities))), keep=True)
-    wanted &= pilot.failed.any(axis=0)
-    if len(informed) and dim <= MOST_FITTED and (wanted & events.is_series).any():
+    pilot.draw(np.full(len(densities), max(_PILOT_EACH, _LEAST_DRAWS // len(densities))), keep=True)
+    if len(informed) and dim <= MOST_FITTED and (pilot.wanted & events.is_series).any():
         # A posterior's tail is not where a normal one would be.
-        pilot = pilot.with_fit(wanted & events.is_series)
-        densities = pilot.densities
-
-    sample, guide = _JointSample(events, densities, least, rng), pilot
-    for _ in range(_ROUNDS):
-        shares, needed, wanted = _balanced(guide, np.asarray(wanted & guide.failed.any(axis=0)), cov)
-        if not wanted.any():
-            return JointEstimate({})
-        if not sample.count and needed * len(densities) > _MOST_NUMBERS and len(wanted) > 1:
-            raise _TooMany
-        yield Progress(0.3 + 0.7 * min(sample.count / max(needed, 1), 1), "measuring")
-        # The shares' fit to these very draws flatters them, and a few draws say little of how many are needed.
-        needed = np.clip(needed * _SURPLUS, _LEAST_GROWTH * sample.count, _MOST_GROWTH * guide.count)
-        needed = max(needed, _LEAST_DRAWS, sample.count + len(densities))
-        lacking = np.maximum(shares * needed - sample.counts, 0)
-        more = min(needed - sample.count, budget.left() - len(densities))
-        try:
-            if more < len(densities):
-                raise OutOfBudget
-            sample.extend(np.ceil(lacking * more / lacking.sum()).astype(int))
-        except (OutOfBudget, OutOfTime):
-            return JointEstimate(guide.probabilities(wanted), is_whole=False)
-        guide, wanted = sample, wanted & sample.failed.any(axis=0)
-        if len(good := sample.trusted(wanted, cov)) == wanted.sum():
-            break
-    return JointEstimate(good)
+        pilot = pilot.with_fit(pilot.wanted & events.is_series)
+    needed = pilot.balance(cov)
+    if not pilot.wanted.any():
+        return JointEstimate({})
+    if needed * len(pilot.densities) > _MOST_NUMBERS and len(pilot.wanted) > 1:
+        raise _TooMany
+    sample, most = pilot.emptied(), max(_MOST_GROWTH * needed, _OWN_RUN / cov**2)
+    try:
+        obstacle = yield from as_part(
+            draw_to_target(sample, cov, budget, min(needed, _MOST_GROWTH * pilot.count), _LEAST_DRAWS, most), 0.3, 1.0
+        )
+    except (OutOfBudget, OutOfTime):
+        obstacle = Status.MAX_EVALS
+    if obstacle is Status.MAX_EVALS:
+        return JointEstimate((sample if sample.count > pilot.count else pilot).probabilities(), is_whole=False)
+    return JointEstimate(sample.trusted(cov))
 
 
 def _half_spaces(tangents: Tangents, members: Array) -> tuple[list[Density], float]:
@@ -177,105 +162,118 @@ class _Stretched:
 
 
 class _JointSample:
-    """Row i of ``ratios`` is each density over the target's, at draw i. Draws of no weight are not kept."""
+    """Draws from several densities, whose ``value`` has a row of Booleans that tell which events fail.
+
+    Attributes
+    ----------
+    ratios
+        Row i is each density over the target's, at draw i. Draws of no weight are not kept.
+    shares, wanted
+        The densities' shares of the draws, and the events that those are chosen for.
+    """
 
     def __init__(self, events: Events, densities: Sequence[Density], least: float, rng: np.random.Generator) -> None:
         self.events, self.densities, self.least, self.rng = events, list(densities), least, rng
-        self.counts = np.zeros(len(densities), int)
-        self.ratios, self.failed = np.empty((0, len(densities))), np.empty((0, len(events.members)), bool)
-        self.position, self.source = np.empty((0, events.components.dim)), np.empty(0, int)
+        self.counts, self.shares = np.zeros(len(densities), int), np.full(len(densities), 1 / len(densities))
+        self.wanted, self.ratios = np.ones(len(events.members), bool), np.empty((0, len(densities)))
+        self.draws = Draws.independent(np.empty((0, 0)), np.empty((0, len(events.members)), bool))
+        self._source = np.empty(0, int)
 
     @property
     def count(self) -> int:
         return int(self.counts.sum())
 
-    @property
-    def weight(self) -> Array:
-        return np.asarray(1 / (self.ratios @ self.counts))
+    def emptied(self) -> _JointSample:
+        """A sample with the same plan, and no draws."""
+        sample = _JointSample(self.events, self.densities, self.least, self.rng)
+        sample.shares, sample.wanted = self.shares, self.wanted
+        return sample
 
-    def extend(self, counts: Array, keep: bool = False) -> None:
-        """Add all of these draws, or none if the budget runs out. ``keep`` also keeps their positions."""
-        components, rng = self.events.components, self.rng
+    def extend(self, count: int) -> None:
+        """A density without a draw would leave its region out of the estimate, so each gets one first."""
+        unused = (self.counts == 0).astype(int)
+        lacking, count = np.maximum(self.shares * (self.count + count) - self.counts, 0), max(count - unused.sum(), 0)
+        self.draw(unused + np.bincount(resample(lacking, count, self.rng), minlength=len(lacking)))
+
+    def draw(self, counts: Array, keep: bool = False) -> None:
+        """Add so many draws of each density, or none if the budget runs out. ``keep`` also keeps their positions."""
+        target, rng = self.events.components.density, self.rng
         total, sources = self.counts + counts, np.repeat(np.arange(len(counts)), counts)
-        kept = [(self.failed, self.ratios, self.source, self.position)]
-        for batch in np.array_split(sources, math.ceil(len(sources) * components.dim / _BATCH_NUMBERS)):
+        kept = [] if not self.count else [(self.draws.position, self.draws.value, self.ratios, self._source)]
+        for batch in np.array_split(sources, math.ceil(len(sources) * target.dim / BATCH_NUMBERS)):
             parts = zip(self.densities, np.bincount(batch, minlength=len(counts)), strict=True)
-            position = np.vstack(
-                [each.transform(rng.standard_normal((count, components.dim)), rng) for each, count in parts if count]
-            )
-            ratios = self._ratios(position)
-            rows = ratios @ total * _WEIGHTLESS * self.least < total.sum()
-            failed = self.events.failed(components.margins(position[rows], False))
-            kept.append((failed, ratios[rows], batch[rows], position[rows & keep]))
-        self.failed, self.ratios, self.source, self.position = map(np.concatenate, zip(*kept, strict=True))
-        self.counts = total
+            position = np.vstack([each.transform(rng.standard_normal((n, target.dim)), rng) for each, n in parts if n])
+            own = np.column_stack([each.log_ratio(position) for each in self.densities])
+            ratios = np.exp(np.minimum(own - target.log_ratio(position)[:, None], LARGEST_EXPONENT))
+            rows = ratios @ total * WEIGHTLESS * self.least < total.sum()
+            position = position[rows]
+            kept.append((position[:, : target.dim * keep], self.events.failed(position), ratios[rows], batch[rows]))
+        position, failed, self.ratios, self._source = map(np.concatenate, zip(*kept, strict=True))
+        self.draws, self.counts = Draws.independent(position, failed, 1 / (self.ratios @ total)), total
+        self.wanted = self.wanted & failed.any(axis=0)
 
     def with_fit(self, events: Array) -> _JointSample:
         """A new pilot, with one more density: a mixture fitted to these events' failures, each event counting alike."""
-        parts = self.weight[:, None] * self.failed[:, events]
-        weight = (parts / parts.sum(axis=0)).sum(axis=1)
-        rows = np.flatnonzero(weight)
-        # A few heavy draws must not be all that the fit sees.
-        weight = np.minimum(weight[rows] / weight.sum(), 1 / math.sqrt(len(rows)))
-        fitted = OnSubspace(fit_student(self.position[rows], weight, 1.0, self.rng), np.eye(self.position.shape[1]))
-        pilot = _JointSample(self.events, [*self.densities, fitted], self.least, self.rng)
-        pilot.extend(np.r_[self.counts // 2, self.count // 2])
+        draws = self.draws[self.draws.value[:, events].any(axis=1)]
+        parts = draws.weight[:, None] * draws.value[:, events]
+        fitted = fit_student(draws.position, truncated((parts / parts.sum(axis=0)).sum(axis=1)), 1.0, self.rng)
+        densities = [*self.densities, OnSubspace(fitted, np.eye(draws.position.shape[1]))]
+        pilot = _JointSample(self.events, densities, self.least, self.rng)
+        pilot.draw(np.r_[self.counts // 2, self.count // 2])
         return pilot
 
-    def probabilities(self, events: Array) -> dict[int, Probability]:
-        weight, found = self.weight, {}
-        for index in np.flatnonzero(events).tolist():
+    def probabilities(self) -> dict[int, Probability]:
+        weight, found = self.draws.weight, {}
+        for index in np.flatnonzero(self.wanted).tolist():
+            failed = self.draws.value[:, index]
             # Where failure is likely, the safe draws tell more.
-            is_likely = weight @ self.failed[:, index] > 0.5 and not self.failed[:, index].all()
-            rows = self.failed[:, index] != is_likely
+            is_likely = weight @ failed > 0.5 and not failed.all()
+            rows = failed != is_likely
             total = float(weight[rows].sum())
-            squares = np.square(parts := weight[rows] / total)
+            parts = weight[rows] / total
             # Each density's number of draws is fixed, so only the scatter among its own draws counts.
-            fixed = np.bincount(self.source[rows], parts, len(self.counts)) ** 2 / (self.counts + 1)
-            error = total * math.sqrt(max(squares.sum() - fixed.sum(), 1 / self.count**2))
+            fixed = np.bincount(self._source[rows], parts, len(self.counts)) ** 2 / (self.counts + 1)
+            error = total * math.sqrt(max(parts @ parts - fixed.sum(), 1 / self.count**2))
             value = max(1 - total, 0.5) if is_likely else min(total, 1.0)
             if value >= 0.5:  # The densities aim at failures, so a safe region may have had no draw at all.
                 error = math.hypot(error, weight.max())
-            found[index] = Probability(value, error / value, 2 * float(squares.sum() ** 2 / (squares @ squares)))
+            found[index] = Probability(value, error / value, importance_probability(parts, self.count).dof)
         return found
 
-    def trusted(self, events: Array, cov: float) -> dict[int, Probability]:
-        weight = self.weight
-        return {
-            index: each
-            for index, each in self.probabilities(events).items()
-            if each.cov <= cov
-            and (each.dof >= _LEAST_DOF or each.cov <= cov / 2)
-            and not is_heavy_tailed(weight[self.failed[:, index]], cov / 2)
-        }
+    def trusted(self, cov: float) -> dict[int, Probability]:
+        return {at: each for at, each in self.probabilities().items() if self._needed(at, each, cov) <= self.count}
 
-    def _ratios(self, position: Array) -> Array:
-        own = np.column_stack([each.log_ratio(position) for each in self.densities])
-        return np.asarray(
-            np.exp(np.minimum(own - self.events.components.log_ratio(position)[:, None], _LARGEST_EXPONENT))
-        )
+    def _needed(self, event: int, found: Probability, cov: float) -> float:
+        return needed_draws(found, self.draws.weight[self.draws.value[:, event]], self.count, cov)
 
+    def draws_needed(self, cov: float) -> float:
+        if len(self.trusted(cov)) == self.wanted.sum():
+            return self.count
+        # The new shares will serve the next draws better than the old ones have.
+        needed = self.balance(cov)
+        return self.count if len(self.trusted(cov)) == self.wanted.sum() else max(needed, 1.05 * self.count)
 
-def _balanced(sample: _JointSample, wanted: Array, cov: float) -> tuple[Array, float, Array]:
-    """The best shares, the draws that they take, and the events that are worth their part of those."""
-    wanted, size = wanted.copy(), len(sample.densities)
-    while wanted.any():
-        rows = sample.failed[:, wanted].any(axis=1)
-        parts, ratios = sample.weight[rows, None] * sample.failed[rows][:, wanted], sample.ratios[rows]
-        moments = parts / parts.sum(axis=0) / parts.sum(axis=0)
-        # The part of each second moment that is variance is taken to stay as it is.
-        covs = np.array([each.cov for each in sample.probabilities(wanted).values()])
-        moments *= covs**2 / (sample.weight[rows] @ moments)
-        shares, price = np.full(size, 1 / size), np.ones(moments.shape[1])
-        for _ in range(_BALANCING_STEPS):
-            mixed = 1 / (ratios @ ((1 - _EVEN_SHARE) * shares + _EVEN_SHARE / size))
-            variance = mixed @ moments
-            price *= np.sqrt(variance / variance.max())
-            price /= price.sum()
-            shares = shares * np.sqrt((moments @ price * mixed * mixed) @ ratios) + 1e-12
-            shares /= shares.sum()
-        # At the optimum, an event's price is its share of the cost.
-        if price.max() * variance.max() <= _OWN_RUN:
-            return (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / size, float(variance.max()) / cov**2, wanted
-        wanted[np.flatnonzero(wanted)[price.argmax()]] = False
-    return np.zeros(size), 0.0, wanted
+    def balance(self, cov: float) -> float:
+        """Set the best shares, and leave out events that would cost less alone. Returns the draws that it all takes."""
+        size = len(self.densities)
+        while self.wanted.any():
+            rows = self.draws.value[:, self.wanted].any(axis=1)
+            weight, ratios = self.draws.weight[rows], self.ratios[rows]
+            parts = weight[:, None] * self.draws.value[rows][:, self.wanted]
+            moments = parts / parts.sum(axis=0) / parts.sum(axis=0)
+            # The part of each second moment that is variance is taken to stay as it is.
+            moments *= np.array([each.cov for each in self.probabilities().values()]) ** 2 / (weight @ moments)
+            shares, price = np.full(size, 1 / size), np.ones(moments.shape[1])
+            for _ in range(_BALANCING_STEPS):
+                self.shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / size
+                mixed = 1 / (ratios @ self.shares)
+                variance = mixed @ moments
+                price *= np.sqrt(variance / variance.max())
+                price /= price.sum()
+                shares = shares * np.sqrt((moments @ price * mixed * mixed) @ ratios) + 1e-12
+                shares /= shares.sum()
+            # At the optimum, an event's price is its share of the cost.
+            if price.max() * variance.max() <= _OWN_RUN:
+                return float(variance.max()) / cov**2
+            self.wanted = self.wanted & (np.arange(len(self.wanted)) != np.flatnonzero(self.wanted)[price.argmax()])
+        return 0.0

@@ -14,6 +14,7 @@ from pymc_subset.kernels.independence import Approximation, IndependenceMover
 from pymc_subset.kernels.metric import FEW_COORDINATES, Metric, fisher_metric, fit_metric
 from pymc_subset.kernels.target import Array, Mover, State, Target
 from pymc_subset.kernels.walls import Reject
+from pymc_subset.numerics.rows import thinned
 
 MOST_CHAINS, FEWEST_CHAINS = 100, 8
 _MAX_WINDOWS = 40
@@ -22,16 +23,14 @@ _WINDOW_MOVES, _WINDOW_DRAWS = 8, 128
 # The random walk's best acceptance rates. Leapfrog's flights meet no wall here, so they keep a quarter period.
 _ACCEPTANCE = (0.25, 0.45)
 # The energy test's acceptance that gives the most independent draws for the gradients, as in Stan.
-_THRIFTY_ACCEPTANCE = 0.8
-# Flights of this share of a period overshoot the mean, so that successive draws' errors in it partly cancel.
-_ANTITHETIC_TIME = 0.33
+_SPARING_ACCEPTANCE = 0.8
 
 
 class Chains:
     """Chains that move on a target without its wall, and a metric that follows them.
 
     With ``jumps``, each move begins with an independent proposal from that approximation, and with ``only_jumps``
-    that is all. Chains that are ``is_thrifty`` take longer steps, which stiff tails may reject.
+    that is all. Chains that are ``spares_gradients`` take longer steps, which stiff tails may reject.
     """
 
     def __init__(
@@ -41,10 +40,10 @@ class Chains:
         rng: np.random.Generator,
         jumps: Approximation | None = None,
         only_jumps: bool = False,
-        is_thrifty: bool = False,
+        spares_gradients: bool = False,
     ) -> None:
         self.target, self.rng, self.only_jumps = target.without_wall(), rng, only_jumps
-        self.block, self.is_thrifty = target.informed_columns, is_thrifty
+        self.block, self.spares_gradients = target.informed_columns, spares_gradients
         self.state, self.metric = State(position), Metric()
         self.moves = self.divergences = 0
         self._flights: HamiltonianMover | None = None
@@ -60,9 +59,9 @@ class Chains:
             metric = fit_metric(population, target.continuous_columns, "auto", target.normal_prior)
         self.metric = metric or Metric()
         schedule = Schedule(_ACCEPTANCE, fine_flights=0.25)
-        if self.is_thrifty:
+        if self.spares_gradients:
             pilots = max(len(self.state) // 3, 4)
-            schedule = Schedule(_ACCEPTANCE, fine_flights=0.05, pilot_chains=pilots, acceptance=_THRIFTY_ACCEPTANCE)
+            schedule = Schedule(_ACCEPTANCE, fine_flights=0.05, pilot_chains=pilots, acceptance=_SPARING_ACCEPTANCE)
         self._flights = flights = HamiltonianMover(target, self.metric, Reject(), schedule)
         if previous is not None:
             flights.step_size = previous.step_size
@@ -73,11 +72,6 @@ class Chains:
             flights.clock.time = flights.clock.period / 5
         local = flights if target.discrete is None else MetropolisWithinGibbs(flights, target, population)
         self._movers = [*self._jumps, local]
-
-    def make_antithetic(self) -> None:
-        """Lengthen the flights, until the next move that adapts."""
-        assert self._flights is not None
-        self._flights.clock.time = _ANTITHETIC_TIME * self._flights.clock.period
 
     def fitted_metric(self, states: list[State]) -> Metric | None:
         """Where the coordinates are many, gradients make up for the draws that a covariance would need."""
@@ -175,7 +169,7 @@ def funnel_ratio(target: Target, rows: Array) -> float:
     block = target.continuous_columns
     if target.density_gradient is None or not len(block):
         return 1.0
-    rows = rows[:: -(-len(rows) // 300)]
+    rows = thinned(rows, 300)
     gradient = target.density_gradient(rows)[1]
     squares = np.square(fisher_metric(rows, gradient, block).force(gradient)[:, block]).sum(axis=1)
     high, low = np.quantile(squares, [0.95, 0.25])

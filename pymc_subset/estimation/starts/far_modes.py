@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.estimation.estimate import Estimate, RareEvent
-from pymc_subset.estimation.modes.laplace import USABLE, Mode, gaussian_log_mass, total_log_mass
+from pymc_subset.estimation.laplace import USABLE, Mode, gaussian_log_mass, total_log_mass
 from pymc_subset.estimation.proposals.student import combined
 from pymc_subset.estimation.status import Status
-from pymc_subset.estimation.weighted_points import Points, independent_points
 from pymc_subset.kernels.target import Array, Target, measure
 
 _DRAWS = 600
@@ -53,13 +53,13 @@ def heavier_mode(target: Target, modes: Sequence[Mode], rows: Array) -> Mode | N
     return far.modes[0] if far.modes and far.modes[0].log_mass > far.log_visited else None
 
 
-def failures_in(event: RareEvent, far: Unvisited, pf: float, rng: np.random.Generator) -> Points:
+def failures_in(event: RareEvent, far: Unvisited, pf: float, rng: np.random.Generator) -> Draws:
     """Failures among draws from some of the event's modes. Their weights sum to their probability, roughly."""
     target, total = event.target, far.log_total
     modes = [mode for mode in far.modes if math.exp(mode.log_mass - total) > _NEGLIGIBLE * pf]
     count = min(_DRAWS, event.budget.left() // 4)
     if not modes or not count:
-        return independent_points(np.empty((0, target.dim)), np.empty(0))
+        return Draws.none(target.dim)
     assert target.log_density is not None
     # The heavier the mode, the rarer a failure in it may be and still matter, so the wider the other inputs scatter.
     rarest = max(pf * math.exp(total - max(mode.log_mass for mode in modes)), 1e-30)
@@ -75,7 +75,7 @@ def failures_in(event: RareEvent, far: Unvisited, pf: float, rng: np.random.Gene
     is_own = _is_nearest(modes, event.modes, part)
     value = measure(target, position, is_own & (log_weight > math.log(max(_WEIGHTLESS * pf, 1e-300))))
     failed = value <= event.threshold
-    return independent_points(position[failed], value[failed], np.exp(np.minimum(log_weight[failed], 9)) / count)
+    return Draws.independent(position[failed], value[failed], np.exp(np.minimum(log_weight[failed], 9)) / count)
 
 
 def _is_nearest(some: Sequence[Mode], modes: Sequence[Mode], rows: Array) -> Array:
@@ -93,12 +93,12 @@ def checked_for_far_modes(estimate: Estimate, event: RareEvent, tolerance: float
     if not far.modes:
         return estimate
     event.budget.steps.begin("unvisited modes")
-    missed = float(failures_in(event, far, pf, rng).weight.sum())
+    missed = failures_in(event, far, pf, rng).mass
     event.budget.steps.note(
         f"Failures in the modes that level 0 never visits have a probability of about {missed:.1g}."
     )
     # The later levels may have found their way there, and then have counted a part of it.
-    reached = _is_nearest(far.modes, event.modes, estimate.failure_position[:, target.informed_columns])
+    reached = _is_nearest(far.modes, event.modes, estimate.failures.position[:, target.informed_columns])
     if missed <= tolerance * pf + (reached.mean() * estimate.probability.interval(0.95)[1] if pf else 0):
         return estimate
     cure = (

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_subset.estimation.laplace import NOTABLE, USABLE, Mode, laplace_mixture, resampled
 from pymc_subset.estimation.levels import Start
-from pymc_subset.estimation.modes.laplace import NOTABLE, USABLE, Mode, laplace_mixture, resampled
 from pymc_subset.estimation.starts.chains import MOST_CHAINS, Chains, warm_up
 from pymc_subset.estimation.starts.far_modes import heavier_mode
 from pymc_subset.kernels.metric import FEW_COORDINATES
 from pymc_subset.kernels.target import Array, Target
 
-# On a dear density, correlation is cheaper to count than to thin away, and the more so the fewer the chains.
-_MAX_THIN, _MAX_THRIFTY_THIN = 30, 5
+# On an expensive density, correlation is cheaper to count than to thin away, and the more so with few chains.
+_MAX_THIN, _MAX_SPARING_THIN = 30, 5
 # The share of a coordinate's variance that lies between chains. It is r-hat in another guise: 0.2 is 1.12.
 _UNMIXED = 0.2
 _MOST_LEAPFROG_MOVES, _MOST_RANDOM_WALK_MOVES = 300, 1500
@@ -55,7 +55,7 @@ class ChainStart:
                 "pass draws that you have checked as start=."
             )
         warnings += divergence_warnings(chains.divergences / chains.moves)
-        most = math.ceil(_MAX_THRIFTY_THIN * len(chains.state) / MOST_CHAINS) if chains.is_thrifty else _MAX_THIN
+        most = math.ceil(_MAX_SPARING_THIN * len(chains.state) / MOST_CHAINS) if chains.spares_gradients else _MAX_THIN
         if len(chains.state) < MOST_CHAINS:
             population = np.concatenate([population, *draws])
         return cls(chains, population, thin or min(memory, most), memory, between <= _UNMIXED, tuple(warnings))
@@ -92,16 +92,16 @@ def warmed_chains(
     They jump between modes if there are several. Chains that end up in a minor mode start again from the main one.
     """
 
-    is_thrifty = len(initial) < MOST_CHAINS or len(target.informed_columns) > FEW_COORDINATES
+    spares_gradients = len(initial) < MOST_CHAINS or len(target.informed_columns) > FEW_COORDINATES
     if not modes or modes[0].efficiency < USABLE:
-        chains = Chains(target, initial, rng, is_thrifty=is_thrifty)
+        chains = Chains(target, initial, rng, spares_gradients=spares_gradients)
         population = warm_up(chains)
         if heavier_mode(target, modes, population) is None:
             return chains, population
     mixture, rows = laplace_mixture(modes), initial.copy()
     rows[:, target.informed_columns] = resampled(target.informed_alone(), mixture, len(rows), rng)
     jumps = mixture if only_jumps or np.count_nonzero(mixture.share > NOTABLE) > 1 else None
-    chains = Chains(target.without_gradient() if only_jumps else target, rows, rng, jumps, only_jumps, is_thrifty)
+    chains = Chains(target.without_gradient() if only_jumps else target, rows, rng, jumps, only_jumps, spares_gradients)
     return chains, warm_up(chains, has_arrived=True)
 
 

@@ -11,10 +11,9 @@ from functools import partial
 import numpy as np
 
 from pymc_subset.estimation.budget import Budget
-from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages, as_part, complete
+from pymc_subset.estimation.estimate import Estimate, Progress, Stages, as_part, complete
 from pymc_subset.estimation.messages import of_free_sampling
 from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
-from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.estimation.surrogates.correction import Correction, calls_needed
 from pymc_subset.estimation.surrogates.experimental_design import (
     ExperimentalDesign,
@@ -22,9 +21,9 @@ from pymc_subset.estimation.surrogates.experimental_design import (
     filled,
     initial_size,
 )
-from pymc_subset.estimation.surrogates.metamodel import FEW_INPUTS, DearFunction, Metamodel
+from pymc_subset.estimation.surrogates.metamodel import FEW_INPUTS, ExpensiveFunction, Metamodel
 from pymc_subset.estimation.surrogates.population import Population
-from pymc_subset.estimation.surrogates.substitute import Substitute
+from pymc_subset.estimation.surrogates.substitute import Substitute, SurrogateTask
 from pymc_subset.kernels.target import Array
 
 # Where a run without max_evals gives up. Sampling would have finished by then.
@@ -41,7 +40,7 @@ _LEAST_CHECK, _CHECK_SHARE = 16, 0.3
 _RESERVED_SHARE, _LEAST_RESERVE, _EXPLORING_SHARE = 0.17, 8, 0.08
 # Fitting takes the cube of the points. Beyond these, calls only check and correct.
 _MOST_POINTS = 400
-# Learning ends when noise makes up this share of the doubt. To fewer points than these, a kink can look like noise.
+# Learning ends when noise makes up this share of its error. To fewer points than these, a kink can look like noise.
 _NOISE_SHARE, _POINTS_TO_TELL_NOISE = 0.7, 150
 # So many calls beyond the initial design go to looking for a first failure.
 _CALLS_WITHOUT_FAILURE = 150
@@ -68,31 +67,29 @@ class ActiveLearning:
     It can be run again after the density has changed a little, and goes on from what it has learnt.
     """
 
-    def __init__(
-        self,
-        event: RareEvent,
-        function: DearFunction,
-        settings: SubsetSettings,
-        target_cov: float,
-        rng: np.random.Generator,
-        kept: int = 0,
-    ) -> None:
-        self._function, self._budget, self._target_cov, self._rng = function, event.budget, target_cov, rng
-        self._substitute = substitute = Substitute(event, function, settings, target_cov, rng)
+    def __init__(self, task: SurrogateTask, function: ExpensiveFunction, kept: int = 0) -> None:
+        self._function, self._budget, self._target_cov, self._rng = (
+            function,
+            task.event.budget,
+            task.target_cov,
+            task.rng,
+        )
+        self._substitute = substitute = Substitute(task, function)
         self._model: Metamodel = substitute.model
-        self._design = ExperimentalDesign(self._model, substitute.log_ratio, rng)
+        self._design = ExperimentalDesign(self._model, substitute.target, task.rng)
         self._unpaid = self._asked = 0
-        self._limit = most_calls(self._budget) - kept
+        self._share = self._budget.share(most=most_calls(self._budget) - self._budget.spent() - kept)
+        self._limit = self._budget.spent() + self._share.left()
         self._reserve = min(max(round(_RESERVED_SHARE * self._left()), _LEAST_RESERVE), _MOST_POINTS // 4)
         self._has_seen_failure = self._has_probed = False
 
     def run(self) -> Stages[Estimate]:
         steps = self._budget.steps
         if not len(self._model):
-            steps.begin("initial design")
+            steps.begin("surrogate")
             yield Progress(0.0, "the initial design")
             self._begin()
-            steps.note(f"Fitted the first surrogate to {len(self._model)} points.")
+            steps.note(f"Fitted a first surrogate to an initial design of {len(self._model)} points.")
         for attempt in range(1, _MOST_MEASUREMENTS + 1):
             population, correction, obstacle = yield from self._learn_and_check()
             steps.begin("sampling on the surrogate")
@@ -109,7 +106,7 @@ class ActiveLearning:
             return self._substitute.without_failure(measured, obstacle if obstacle in SHORT_OF_CALLS else None)
         measured = self._substitute.reconciled(measured, population)
         if correction is None:
-            return self._substitute.corrected(measured, 1.0, population.doubt, 0, obstacle)
+            return self._substitute.corrected(measured, 1.0, population.own_cov, 0, obstacle)
         return self._substitute.corrected(measured, correction.factor, correction.cov, len(correction), obstacle)
 
     def _measuring_cov(self, correction: Correction | None) -> float:
@@ -121,7 +118,7 @@ class ActiveLearning:
         measured = complete(self._substitute.measure(None))
         if not self._has_seen_failure:
             return self._substitute.without_failure(measured, None)
-        return self._substitute.corrected(measured, 1.0, population.doubt, 0, None)
+        return self._substitute.corrected(measured, 1.0, population.own_cov, 0, None)
 
     def _learn_and_check(self) -> Stages[tuple[Population, Correction | None, Status | None]]:
         model, allowed = self._model, self._target_cov * math.sqrt(1 - _MEASURING_SHARE**2)
@@ -138,7 +135,7 @@ class ActiveLearning:
                 population = self._substitute.draw(_CHECKING_POPULATION)
                 if not population.pf:
                     break
-                needed = calls_needed(population.doubt, _CHECKING_SHARE * self._target_cov)
+                needed = calls_needed(population.own_cov, _CHECKING_SHARE * self._target_cov)
                 if len(correction):
                     needed = len(correction) * ((correction.cov / allowed) ** 2 - 1)
                     if not is_last and self._left() > self._reserve and needed > len(correction) / 2:
@@ -173,7 +170,7 @@ class ActiveLearning:
         model, design = self._model, self._design
         while True:
             population = self._substitute.draw(_LEARNING_POPULATION)
-            needed = calls_needed(population.doubt, _CHECKING_SHARE * self._target_cov)
+            needed = calls_needed(population.own_cov, _CHECKING_SHARE * self._target_cov)
             done = min(max(_LEAST_CHECK, _CHECK_SHARE * len(model)) / max(needed, 1), 1)
             yield Progress(0.7 * math.sqrt(done), "learning the limit state", partial(self._best, population))
             is_sure = (done == 1 and self._has_seen_failure) or self._is_learnt(population)
@@ -203,7 +200,7 @@ class ActiveLearning:
         can_tell = (
             self._has_seen_failure and population.pf and (model.is_reduced or len(model) >= _POINTS_TO_TELL_NOISE)
         )
-        if can_tell and population.spread(population.prediction.settled).sum() > _NOISE_SHARE * population.doubt:
+        if can_tell and population.spread(population.prediction.settled).sum() > _NOISE_SHARE * population.own_cov:
             return True
         return len(model) >= _MOST_POINTS
 
@@ -213,7 +210,7 @@ class ActiveLearning:
         return has_enough and (self._has_probed or not self._model.is_reduced)
 
     def _begin(self) -> None:
-        model, has_gradient = self._model, self._substitute.gradient is not None
+        model, has_gradient = self._model, self._substitute.target.limit_gradient is not None
         if begins_with_gradients := model.is_reduced:
             self._probe(self._design.anywhere(self._filled(_FIRST_GRADIENTS)))
         position = self._design.initial(self._filled(initial_size(model.basis.shape[1])), self._substitute.draws)
@@ -242,9 +239,9 @@ class ActiveLearning:
         self._add_gradients(position[np.isfinite(value)])
 
     def _add_gradients(self, position: Array) -> None:
-        assert self._substitute.gradient is not None
+        assert self._substitute.target.limit_gradient is not None
         if len(position := position[: self._spare()]):
-            self._model.add_gradients(self._substitute.gradient(position))
+            self._model.add_gradients(self._substitute.target.limit_gradient(position))
 
     def _teach(self, position: Array) -> None:
         self._unpaid += max(len(position) - self._spare(), 0)
@@ -260,7 +257,7 @@ class ActiveLearning:
 
     def _left(self) -> int:
         """A solver that has seen the same inputs before costs nothing, which must not keep a run going for ever."""
-        return int(max(min(self._limit - self._budget.spent(), _ASKED_A_CALL * self._limit - self._asked), 0))
+        return max(min(self._share.left(), _ASKED_A_CALL * self._limit - self._asked), 0)
 
     def _spare(self) -> int:
         return max(self._left() - self._reserve, 0)

@@ -13,14 +13,14 @@ import math
 import numpy as np
 
 from pymc_subset.estimation.surrogates.population import Population
-from pymc_subset.estimation.weighted_points import resample
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.rows import resample
 
 # This share of the calls ignores what the surrogate says of its own error. It is spread over the surrogate's failures
 # and the safe points nearest to them, which together hold so many times pf.
 _DEFENSIVE_SHARE, _DEFENDED = 0.3, 2.5
-# Under this doubt, fewer calls are aimed at it, and the rest are defensive too.
-_SMALL_DOUBT = 0.07
+# Where the surrogate's own c.o.v. is under this, fewer calls are aimed at its errors, and the rest are defensive.
+_SMALL_COV = 0.07
 # The surrogate's own standard deviation counts as this many calls beside the errors that are seen.
 _TRUST = 3
 # From so many wrong signs on, their own variance is trusted more than the one predicted.
@@ -31,9 +31,9 @@ _LEAST_FACTOR = 0.1
 _LEAST_CHANCE = 1e-30
 
 
-def calls_needed(doubt: float, cov: float) -> float:
-    """To bring a population's doubt down to this c.o.v."""
-    return (doubt / cov) ** 2 / (1 - _DEFENSIVE_SHARE)
+def calls_needed(own_cov: float, cov: float) -> float:
+    """To bring a surrogate's own c.o.v. down to this one."""
+    return (own_cov / cov) ** 2 / (1 - _DEFENSIVE_SHARE)
 
 
 class Correction:
@@ -52,7 +52,7 @@ class Correction:
         near = np.zeros(len(weight))
         near[order] = np.diff(np.minimum(np.cumsum(weight[order]), _DEFENDED * population.pf), prepend=0)
         spread = population.spread(population.prediction.score / self.overconfidence)
-        aimed = (1 - _DEFENSIVE_SHARE) * spread / max(spread.sum(), _SMALL_DOUBT)
+        aimed = (1 - _DEFENSIVE_SHARE) * spread / max(spread.sum(), _SMALL_COV)
         chance = aimed + (1 - aimed.sum()) * near / near.sum()
         self._population, self._chance = population, chance
         self._rows = rng.permutation(order[resample(chance[order], count, rng)])

@@ -13,18 +13,16 @@ from functools import partial
 
 import numpy as np
 
-from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages, SurrogateReport, as_part
+from pymc_subset.estimation.estimate import Estimate, Progress, Stages, SurrogateReport, as_part
 from pymc_subset.estimation.levels import Start
 from pymc_subset.estimation.messages import of_free_sampling, outcome
-from pymc_subset.estimation.precision import estimate_probability
 from pymc_subset.estimation.starts.bus import bus_start
 from pymc_subset.estimation.status import Status
-from pymc_subset.estimation.subset import SubsetSettings
 from pymc_subset.estimation.surrogates.active_learning import ActiveLearning, most_calls
 from pymc_subset.estimation.surrogates.experimental_design import filled, initial_size, wide_design
 from pymc_subset.estimation.surrogates.gaussian_process import GaussianProcess
-from pymc_subset.estimation.surrogates.metamodel import DearFunction, typical_size
-from pymc_subset.estimation.surrogates.substitute import free_event, measured_obstacles, without_best
+from pymc_subset.estimation.surrogates.metamodel import ExpensiveFunction, typical_size
+from pymc_subset.estimation.surrogates.substitute import SurrogateTask, free_event, measured_obstacles, without_best
 from pymc_subset.estimation.variance import with_error
 from pymc_subset.kernels.target import Array
 
@@ -41,10 +39,10 @@ _LARGEST_FACTOR = 1.3
 
 
 @dataclass(frozen=True)
-class DearLikelihood:
+class ExpensiveLikelihood:
     """``outputs`` calls the solvers, and ``given`` is the log-likelihood of some rows with such outputs.
 
-    The other fields are as for a `DearFunction`.
+    The other fields are as for a `ExpensiveFunction`.
     """
 
     outputs: Callable[[Array], Array]
@@ -58,32 +56,29 @@ def least_likelihood_calls(inputs: int) -> int:
 
 
 class EmulatedPosterior:
-    """``event`` is in standard normal space. Without a ``function``, its limit state costs nothing."""
+    """The event is in standard normal space. Without a ``function``, its limit state costs nothing."""
 
     def __init__(
-        self,
-        event: RareEvent,
-        likelihood: DearLikelihood,
-        function: DearFunction | None,
-        settings: SubsetSettings,
-        rng: np.random.Generator,
+        self, task: SurrogateTask, likelihood: ExpensiveLikelihood, function: ExpensiveFunction | None
     ) -> None:
-        self._likelihood, self._function, self._rng, self._budget = likelihood, function, rng, event.budget
+        event, settings, self._estimator, self._target_cov, self._rng = task
+        self._likelihood, self._function, self._budget = likelihood, function, event.budget
         self._event = replace(event, target=replace(event.target, log_density=self._log_density, density_gradient=None))
         self._settings = replace(settings, draw_start=self._draw_start)
         self._inputs, self._outputs = np.empty((0, len(likelihood.columns))), np.empty(0)
         self._process: GaussianProcess | None = None
         self._calls = 0
+        self._left = self._budget.share(most=most_calls(self._budget) - self._budget.spent()).left
 
-    def run(self, target_cov: float) -> Stages[Estimate]:
-        steps = self._budget.steps
-        steps.begin("learning the likelihood")
+    def run(self) -> Stages[Estimate]:
+        steps, target_cov = self._budget.steps, self._target_cov
         yield from self._learn_posterior()
         steps.note(f"Fitted a surrogate of the solver in the likelihood to {self._calls} points.")
         cov, kept = target_cov * math.sqrt(1 - _COV_SHARE**2), 2 * self._filled(_BATCH)
         measure = partial(self._sample, cov)
         if self._function is not None:
-            measure = partial(ActiveLearning(self._event, self._function, self._settings, cov, self._rng, kept).run)
+            task = SurrogateTask(self._event, self._settings, self._estimator, cov, self._rng)
+            measure = partial(ActiveLearning(task, self._function, kept).run)
         for attempt in range(1, _MOST_MEASUREMENTS + 1):
             measured = yield from as_part(without_best(measure()), 0.3, 0.95)
             report = replace(measured.surrogate or SurrogateReport(), likelihood_calls=self._calls)
@@ -121,7 +116,7 @@ class EmulatedPosterior:
     def _sample(self, cov: float) -> Stages[Estimate]:
         event = free_event(self._event, self._event.target.limit_state, None)
         self._budget.steps.begin("sampling on the surrogate")
-        measured = yield from estimate_probability(event, self._settings, cov, self._rng)
+        measured = yield from self._estimator(event, self._settings, cov, self._rng)
         self._budget.steps.note(of_free_sampling(measured))
         return replace(measured, obstacles=tuple(dict.fromkeys(measured_obstacles(measured))))
 
@@ -130,7 +125,7 @@ class EmulatedPosterior:
         assert report is not None
         if count < 2:
             return measured.stopped_by(Status.POOR_LIKELIHOOD)
-        samples = measured.failure_position, measured.runs[0][0].position.reshape(-1, self._event.target.dim)
+        samples = measured.failures.position, measured.runs[0][0].position.reshape(-1, self._event.target.dim)
         errors = self._errors(np.vstack([rows[self._rng.integers(len(rows), size=count)] for rows in samples]))
         ratios = np.exp(np.clip(errors, -30, 30)).reshape(2, count)
         means = ratios.mean(axis=1)
@@ -184,9 +179,6 @@ class EmulatedPosterior:
         whole = np.zeros((len(part), self._event.target.dim))
         whole[:, self._likelihood.columns] = part
         return whole
-
-    def _left(self) -> int:
-        return int(most_calls(self._budget) - self._budget.spent())
 
     def _filled(self, count: int) -> int:
         return filled(count, self._likelihood.workers)

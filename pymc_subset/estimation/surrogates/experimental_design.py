@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 from scipy.spatial import distance
 
 from pymc_subset.estimation.surrogates.metamodel import Metamodel
-from pymc_subset.estimation.surrogates.population import Population, farthest_first
-from pymc_subset.estimation.weighted_points import resample
-from pymc_subset.kernels.target import Array
+from pymc_subset.estimation.surrogates.population import Population
+from pymc_subset.kernels.target import Array, Target
+from pymc_subset.numerics.rows import farthest_first, resample
 
 _INITIAL_SPREAD = 2.0
 _CANDIDATES_A_CALL, _SHELL_CANDIDATES = 5, 200
@@ -50,10 +49,10 @@ def filled(count: float, workers: int) -> int:
 
 
 class ExperimentalDesign:
-    """``log_ratio`` is as for the population. No point is chosen where the density is zero."""
+    """No point is chosen where the density is zero."""
 
-    def __init__(self, model: Metamodel, log_ratio: Callable[[Array], Array] | None, rng: np.random.Generator) -> None:
-        self._model, self._log_ratio, self._rng = model, log_ratio, rng
+    def __init__(self, model: Metamodel, target: Target, rng: np.random.Generator) -> None:
+        self._model, self._target, self._rng = model, target, rng
         self._explored = np.empty((0, len(model.inputs)))
         self._descents: Counter[int] = Counter()
 
@@ -141,7 +140,7 @@ class ExperimentalDesign:
         return position + (seen - position @ basis) @ basis.T
 
     def _is_possible(self, position: Array) -> Array:
-        return np.ones(len(position), bool) if self._log_ratio is None else self._log_ratio(position) > -np.inf
+        return self._target.log_ratio(position) > -np.inf
 
 
 def _reach(population: Population) -> float:

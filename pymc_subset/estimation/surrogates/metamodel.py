@@ -31,7 +31,7 @@ _LONGEST_GUESS = 8.0
 
 
 @dataclass(frozen=True)
-class DearFunction:
+class ExpensiveFunction:
     """A limit state whose calls are to be spared.
 
     Attributes
@@ -69,7 +69,7 @@ class Metamodel:
     If it ``is_reduced``, the regression sees only those in which gradients have pointed.
     """
 
-    def __init__(self, function: DearFunction, inputs: Array, is_reduced: bool) -> None:
+    def __init__(self, function: ExpensiveFunction, inputs: Array, is_reduced: bool) -> None:
         self._function, self.inputs, self.is_reduced = function, inputs, is_reduced
         self.basis = inputs
         """The directions that the regression sees."""

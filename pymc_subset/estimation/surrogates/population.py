@@ -6,28 +6,31 @@ They cost no call. They come from a mixture of normals that follows those places
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 from scipy.spatial import distance
 
+from pymc_subset.estimation.draws import Draws
+from pymc_subset.estimation.estimate import complete
+from pymc_subset.estimation.importance.loop import adapt
+from pymc_subset.estimation.proposals.subspace import with_axes
 from pymc_subset.estimation.surrogates.metamodel import Metamodel, Prediction
-from pymc_subset.estimation.variance import Probability, effective_size
-from pymc_subset.estimation.weighted_points import log_sum_exp, resample
+from pymc_subset.estimation.variance import Probability, importance_probability
 from pymc_subset.kernels.noise import standard_normal
-from pymc_subset.kernels.target import Array
+from pymc_subset.kernels.target import Array, Target
+from pymc_subset.numerics.rows import LARGEST_EXPONENT, effective_size, farthest_first, log_sum_exp, resample
 
 # Normals about the origin with these spreads, and others about true failures, notice regions that are new.
 _WIDE_SPREADS, _WIDE_SHARE, _ANCHORS, _ANCHOR_SHARE = (1.0, 2.0, 3.5), 0.25, 12, 0.1
-# A posterior's tail is often wider than its middle.
-_POSTERIOR_SPREADS = (0.6, 1.0, 1.8)
+# The normals about each cluster have these spreads, as the failures may be narrower or wider than a standard normal.
+_SPREADS = (0.6, 1.0, 1.8)
 _CLUSTERS, _CLUSTERED, _LLOYD_STEPS = 12, 300, 3
 # Failures that a population has been seen to miss keep normals of their own.
 _PINNED, _PINNED_SHARE = 60, 0.4
-ENOUGH_EFFECTIVE = 40
 _MOST_REDRAWS = 5
 # Below this chance of a wrong sign, the chance itself is counted in place of its root.
 _SLIGHT = 1e-3
@@ -35,16 +38,14 @@ _MOST_MULTIPLE = 1e12
 
 
 @dataclass(frozen=True)
-class Population:
-    """The weights are probabilities; with data, only roughly so, but their ratios are right."""
+class Population(Draws):
+    """Draws with the surrogate's prediction. With data the weights are only roughly normalised."""
 
-    position: Array
-    log_weight: Array
     prediction: Prediction
 
-    @cached_property
-    def weight(self) -> Array:
-        return np.exp(self.log_weight)
+    @staticmethod
+    def of(position: Array, weight: Array, prediction: Prediction) -> Population:
+        return Population(*Draws.independent(position, prediction.value, weight).columns, prediction)
 
     @property
     def fails(self) -> Array:
@@ -56,13 +57,12 @@ class Population:
 
     def probability(self) -> Probability:
         """The surrogate's pf with its error, if some points fail."""
-        size = effective_size(self.weight * self.fails)
-        return Probability(self.pf, math.sqrt(max(1 / size - 1 / len(self.weight), 1e-12)), size)
+        return importance_probability(self.weight[self.fails], len(self))
 
     @cached_property
     def in_doubt(self) -> Array:
         """Each point's share of the probability that has the wrong sign."""
-        return special.softmax(self.log_weight + special.log_ndtr(-np.abs(self.prediction.score)))
+        return special.softmax(np.log(self.weight) + special.log_ndtr(-np.abs(self.prediction.score)))
 
     @property
     def of_interest(self) -> Array:
@@ -78,26 +78,52 @@ class Population:
         return self.relative(self.weight * np.minimum(np.sqrt(chance * (1 - chance)), chance / math.sqrt(_SLIGHT)))
 
     @cached_property
-    def doubt(self) -> float:
+    def own_cov(self) -> float:
         """The most that the surrogate, by its own account, leaves as a c.o.v. of pf."""
         return float(self.spread(self.prediction.score).sum()) if self.pf else math.inf
 
 
-class PopulationSampler:
-    """``log_ratio`` is the density's logarithm over the standard normal's, or None if it is that."""
+class _Normals(NamedTuple):
+    """A mixture of round normals on the span of the orthonormal ``basis``, times the standard normal elsewhere."""
 
-    def __init__(self, model: Metamodel, log_ratio: Callable[[Array], Array] | None, rng: np.random.Generator) -> None:
-        self._model, self._log_ratio, self._rng = model, log_ratio, rng
-        self._centres, self._shares = np.zeros((1, len(model.inputs))), np.ones(1)
+    basis: Array
+    centres: Array
+    spreads: Array
+    shares: Array
+
+    def log_ratio(self, position: Array) -> Array:
+        seen = position @ self.basis
+        terms = -distance.cdist(self.centres, seen, "sqeuclidean") / (2 * self.spreads[:, None] ** 2)
+        terms += (np.log(self.shares) - seen.shape[1] * np.log(self.spreads))[:, None]
+        return log_sum_exp(terms) + np.square(seen).sum(axis=1) / 2
+
+    def transform(self, noise: Array, rng: np.random.Generator) -> Array:
+        chosen = resample(self.shares, len(noise), rng)
+        return noise + (self.centres[chosen] + (self.spreads[chosen, None] - 1) * (noise @ self.basis)) @ self.basis.T
+
+
+class PopulationSampler:
+    """``target`` has the density, in standard coordinates."""
+
+    def __init__(self, model: Metamodel, target: Target, rng: np.random.Generator) -> None:
+        self._model, self._target, self._rng = model, target, rng
+        self._centres, self._shares = np.zeros((1, target.dim)), np.ones(1)
         self._pinned = self._centres[:0]
 
     def draw(self, count: int) -> Population:
-        for _ in range(_MOST_REDRAWS):
-            population = self._draw_once(count)
-            self._follow(population.position, population.of_interest)
-            if effective_size(population.of_interest) >= ENOUGH_EFFECTIVE:
-                break
-        return population
+        drawn: list[Population] = []
+
+        def pilot(size: int) -> float:
+            self._density = self._mixture()
+            position = self._density.transform(standard_normal(self._rng, (size, self._target.dim)), self._rng)
+            weight = np.exp(np.minimum(self.log_weight(position), LARGEST_EXPONENT)) / size
+            position, weight = position[weight > 0], weight[weight > 0]
+            drawn.append(population := Population.of(position, weight, self._model.predict(position)))
+            self._follow(position, population.of_interest)
+            return size / effective_size(population.of_interest) - 1
+
+        complete(adapt(pilot, [count] * _MOST_REDRAWS))
+        return drawn[-1]
 
     def pin(self, position: Array) -> None:
         """Make all later populations go near these points too."""
@@ -106,7 +132,7 @@ class PopulationSampler:
     def _follow(self, position: Array, weight: Array) -> None:
         """Centre the next draws on clusters of these points."""
         points = position[resample(weight, _CLUSTERED, self._rng)]
-        seen = self._seen(points)
+        seen = points @ self._density.basis
         centres = seen[farthest_first(seen, seen[:0], _CLUSTERS)]
         for _ in range(_LLOYD_STEPS):
             members = np.eye(len(centres))[distance.cdist(seen, centres).argmin(axis=1)].T
@@ -117,42 +143,22 @@ class PopulationSampler:
 
     def log_weight(self, position: Array) -> Array:
         """What these points would have weighed in the last population, times its size."""
-        (centres, spreads, shares), seen = self._mixture, self._seen(position)
-        terms = -distance.cdist(centres, seen, "sqeuclidean") / (2 * spreads[:, None] ** 2)
-        terms += (np.log(shares) - seen.shape[1] * np.log(spreads))[:, None]
-        log_weight = -np.square(seen).sum(axis=1) / 2 - log_sum_exp(terms)
-        return log_weight if self._log_ratio is None else log_weight + self._log_ratio(position)
+        return self._target.log_ratio(position) - self._density.log_ratio(position)
 
-    def _seen(self, position: Array) -> Array:
-        """Without data, the directions that the surrogate ignores are left standard normal."""
-        return position @ self._model.basis if self._log_ratio is None else position
-
-    def _draw_once(self, count: int) -> Population:
-        model, rng, dim = self._model, self._rng, len(self._model.inputs)
-        anchors = model.position[model.value <= 0][-_ANCHORS:]
-        groups = [
-            (self._centres, self._shares, (1.0,) if self._log_ratio is None else _POSTERIOR_SPREADS),
-            (np.zeros((1, dim)), np.array([_WIDE_SHARE]), _WIDE_SPREADS),
+    def _mixture(self) -> _Normals:
+        """The directions that neither the surrogate nor the density depends on are left standard normal."""
+        model = self._model
+        basis = with_axes(model.basis, self._target.non_normal_columns)
+        groups: list[tuple[Array, Array, tuple[float, ...]]] = [
+            (self._centres, self._shares, _SPREADS),
+            (0 * self._centres[:1], np.array([_WIDE_SHARE]), _WIDE_SPREADS),
         ]
-        for rows, share in ((anchors, _ANCHOR_SHARE), (self._pinned, _PINNED_SHARE)):
+        for rows, share in (
+            (model.position[model.value <= 0][-_ANCHORS:], _ANCHOR_SHARE),
+            (self._pinned, _PINNED_SHARE),
+        ):
             groups.append((rows, np.full(len(rows), share / max(len(rows), 1)), (1.0,)))
-        centres = self._seen(np.vstack([rows for rows, _, spreads in groups for _ in spreads]))
+        centres = np.vstack([rows for rows, _, spreads in groups for _ in spreads])
         spreads = np.concatenate([np.repeat(spreads, len(rows)) for rows, _, spreads in groups])
         shares = np.concatenate([np.tile(own / len(spreads), len(spreads)) for _, own, spreads in groups])
-        self._mixture = centres, spreads, shares / shares.sum()
-        chosen, position = resample(shares, count, rng), standard_normal(rng, (count, dim))
-        moves = centres[chosen] + (spreads[chosen, None] - 1) * self._seen(position)
-        position += moves @ model.basis.T if self._log_ratio is None else moves
-        log_weight = self.log_weight(position) - math.log(count)
-        position, log_weight = position[log_weight > -np.inf], log_weight[log_weight > -np.inf]
-        return Population(position, log_weight, model.predict(position))
-
-
-def farthest_first(candidates: Array, taken: Array, count: int) -> Array:
-    """The indices of up to ``count`` candidates, each as far as can be from those taken and those before it."""
-    gap = distance.cdist(candidates, taken).min(axis=1, initial=np.inf)
-    chosen: list[int] = []
-    while len(chosen) < count and gap.max(initial=0) > 0:
-        chosen.append(int(gap.argmax()))
-        gap = np.minimum(gap, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))
-    return np.array(chosen, int)
+        return _Normals(basis, centres @ basis, spreads, shares / shares.sum())

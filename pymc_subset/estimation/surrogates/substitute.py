@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from pymc_subset.estimation.budget import Budget
-from pymc_subset.estimation.differences import Differences
+from pymc_subset.estimation.draws import LevelDraws
 from pymc_subset.estimation.estimate import Estimate, RareEvent, Stages, SurrogateReport, complete
+from pymc_subset.estimation.importance.loop import LEAST_EFFECTIVE
 from pymc_subset.estimation.importance.verdict import excess
 from pymc_subset.estimation.levels import Level
-from pymc_subset.estimation.posterior.whitened import fit_whitening
-from pymc_subset.estimation.precision import estimate_probability
+from pymc_subset.estimation.posterior.whitened import rough_coordinates
+from pymc_subset.estimation.proposals.subspace import unit_axes
 from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
-from pymc_subset.estimation.subset import SubsetSettings, run_subset
-from pymc_subset.estimation.surrogates.metamodel import FEW_INPUTS, DearFunction, Metamodel
-from pymc_subset.estimation.surrogates.population import ENOUGH_EFFECTIVE, Population, PopulationSampler
-from pymc_subset.estimation.variance import Probability, effective_size, with_error
+from pymc_subset.estimation.subset import Estimator, SubsetSettings, run_subset
+from pymc_subset.estimation.surrogates.metamodel import FEW_INPUTS, ExpensiveFunction, Metamodel
+from pymc_subset.estimation.surrogates.population import Population, PopulationSampler
+from pymc_subset.estimation.variance import Probability, with_error
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.differences import Differences
+from pymc_subset.numerics.rows import effective_size
 
 # The evaluations of the surrogate that one measurement may take.
 _MOST_EVALUATIONS = 2_000_000
@@ -32,64 +37,65 @@ _HEAVY, _UNCOVERED = 0.25, 0.05
 _OWN_DOF, _LARGEST_COV = 4, 10.0
 # A population of this size measures pf by itself. With data its weights may be off by this factor.
 _RECOUNT, _ROUGHNESS_WITH_DATA = 20_000, 5
+# The surrogate's error along the curve is worked out at so many values for each level.
 _KNOTS_A_LEVEL = 3
 
 
-class Substitute:
-    """Holds the surrogate, in standard coordinates: with data, those that whiten the posterior.
+class SurrogateTask(NamedTuple):
+    """An event to learn to a c.o.v., and the ``estimator`` that measures the probability which a surrogate gives."""
 
-    Estimates have the event's own coordinates, and all other points the standard ones.
+    event: RareEvent
+    settings: SubsetSettings
+    estimator: Estimator
+    target_cov: float
+    rng: np.random.Generator
+
+
+class Substitute:
+    """Holds the surrogate, in standard coordinates.
+
+    Estimates have the event's own coordinates. All other points have the standard ones, as ``target`` does.
     """
 
-    def __init__(
-        self,
-        event: RareEvent,
-        function: DearFunction,
-        settings: SubsetSettings,
-        target_cov: float,
-        rng: np.random.Generator,
-    ) -> None:
-        self._target_cov = target_cov
-        self._event, self._function, self._rng, target = event, function, rng, event.target
+    def __init__(self, task: SurrogateTask, function: ExpensiveFunction) -> None:
+        event, settings, self._estimator, self._target_cov, rng = task
+        self._event, self._function, self._rng = event, function, rng
         self._start, self._settings = settings.draw_start(settings.draws, rng), settings
-        self._whitening, self.log_ratio, self.gradient = None, None, target.limit_gradient
-        inputs = np.zeros((target.dim, len(function.columns)))
-        inputs[function.columns, np.arange(len(function.columns))] = 1
-        if not target.is_standard_normal:
-            self._whitening = whitening = settings.whitening or fit_whitening(target, self._start.rows)
-            white = whitening.whitened(target)
-            middle = float(np.median(white.log_ratio(whitening.whiten(self._start.rows))))
-            self.log_ratio, self.gradient = lambda rows: white.log_ratio(rows) - middle, white.limit_gradient
-            inputs = linalg.polar(whitening.pull_back(inputs.T).T)[0]
+        self._coordinates = coordinates = rough_coordinates(event, self._start.rows, settings)
+        self.target, self._standard = coordinates.event.target, coordinates.standardise
+        inputs = linalg.polar(coordinates.pull_back(unit_axes(event.target.dim, function.columns).T).T)[0]
         self.draws = self._standard(self._start.rows)
-        self.model = Metamodel(function, inputs, self.gradient is not None and inputs.shape[1] > FEW_INPUTS)
-        self._sampler, self._needs_levels = PopulationSampler(self.model, self.log_ratio, rng), False
-
-    def _standard(self, position: Array) -> Array:
-        return position if self._whitening is None else self._whitening.whiten(position)
+        self.model = Metamodel(
+            function, inputs, self.target.limit_gradient is not None and inputs.shape[1] > FEW_INPUTS
+        )
+        self._sampler, self._needs_levels = PopulationSampler(self.model, self.target, rng), False
 
     def evaluate(self, standard: Array) -> tuple[Array, Array]:
         """True calls."""
-        return self._function.evaluate(standard if self._whitening is None else self._whitening.colour(standard))
+        return self._function.evaluate(self._coordinates.restore(standard))
 
     def draw(self, count: int) -> Population:
         if not self._needs_levels:
             population = self._sampler.draw(count)
-            is_even = effective_size(population.of_interest) >= ENOUGH_EFFECTIVE / 4
-            if is_even or self.log_ratio is None or not population.pf:
+            is_even = effective_size(population.of_interest) >= LEAST_EFFECTIVE / 3
+            if is_even or self.target.is_standard_normal or not population.pf:
                 return population
             self._needs_levels = True
         # No mixture of normals fits this posterior's tail, so the levels' chains have to reach it.
         levels = complete(run_subset(self._on_surrogate(), self._settings, self._rng, self._start)).runs[0]
-        position, weight = _strata(levels)
-        position = self._standard(position)
-        return Population(position, np.log(weight), self.model.predict(position))
+        return self._population(levels)
+
+    def _population(self, levels: Sequence[Level], shift: float = 0.0) -> Population:
+        """From the draws of a subset run on the surrogate, for a threshold that is higher by ``shift``."""
+        draws = LevelDraws.of([levels])
+        position = self._standard(draws.position[draws.weight > 0])
+        return Population.of(position, draws.weight[draws.weight > 0], self.model.predict(position, shift))
 
     def covers(self, measured: Estimate, population: Population) -> bool:
         """Whether the last population went where the measurement found failures. If not, the next one will."""
-        if self._needs_levels or not len(measured.failure_value):
+        if self._needs_levels or not len(measured.failures.value):
             return True
-        failures = self._standard(measured.failure_position)
+        failures = self._standard(measured.failures.position)
         limit = math.log(_HEAVY * len(population.position)) + math.log(population.pf)
         missed = self._sampler.log_weight(failures) > limit
         if missed.mean() <= _UNCOVERED:
@@ -100,7 +106,7 @@ class Substitute:
     def reconciled(self, measured: Estimate, population: Population) -> Estimate:
         """The search on the surrogate can miss a small region that true calls found, and that populations follow."""
         found = 0.0 if measured.probability.misses else measured.probability.value
-        if self.log_ratio is not None:
+        if not self.target.is_standard_normal:
             is_missed = found and population.pf > _ROUGHNESS_WITH_DATA * found
             return measured.stopped_by(Status.MISSED_REGION) if is_missed else measured
         if not (found and population.pf) or excess(population.probability(), measured.probability) <= 1:
@@ -125,7 +131,7 @@ class Substitute:
             self._settings,
             draw_start=lambda count, rng: ready.pop() if ready else self._settings.draw_start(count, rng),
         )
-        return (yield from without_best(estimate_probability(event, settings, cov, self._rng)))
+        return (yield from without_best(self._estimator(event, settings, cov, self._rng)))
 
     def _on_surrogate(self) -> RareEvent:
         event, model = self._event, self.model
@@ -137,11 +143,8 @@ class Substitute:
             standard = self._standard(position)
             return differences.slopes(standard, model.values(standard), model.basis.T) @ to_basis.T
 
-        to_basis, differences = model.basis, Differences(model.values, are_rough=True)
-        if self._whitening is not None:
-            to_basis = (
-                self._standard(np.eye(event.target.dim)) - self._standard(np.zeros((1, event.target.dim)))
-            ) @ to_basis
+        dim, differences = event.target.dim, Differences(model.values, are_rough=True)
+        to_basis = (self._standard(np.eye(dim)) - self._standard(np.zeros((1, dim)))) @ model.basis
         slope = None if event.target.limit_gradient is None else gradient
         return free_event(event, limit_state, slope)
 
@@ -170,8 +173,8 @@ class Substitute:
             probability=Probability(1.0, 0.0, 1.0, misses=1e-9),
             obstacles=(cause, obstacle) if obstacle and obstacle is not cause else (cause,),
             estimator="subset",
-            failure_position=measured.failure_position[:0],
-            failure_value=measured.failure_value[:0],
+            failures=measured.failures[:0],
+            weighted=None,
             warnings=(),
             surrogate=self._report(measured, 1.0, 0),
         )
@@ -180,12 +183,9 @@ class Substitute:
         model, threshold, levels = self.model, self._event.threshold, measured.runs[0]
 
         def curve_error() -> tuple[Array, Array]:
-            position, weight = _strata(levels)
-            position, shares = self._standard(position), np.geomspace(0.5, 0.03, _KNOTS_A_LEVEL)
+            shares = np.geomspace(0.5, 0.03, _KNOTS_A_LEVEL)
             knots = np.unique([np.quantile(level.value, shares, method="lower") for level in levels])
-            errors = [
-                Population(position, np.log(weight), model.predict(position, each - threshold)).doubt for each in knots
-            ]
+            errors = [self._population(levels, each - threshold).own_cov for each in knots]
             return knots, np.minimum(errors, _LARGEST_COV)
 
         return SurrogateReport(
@@ -197,16 +197,15 @@ def free_event(
     event: RareEvent, limit_state: Callable[[Array], Array], gradient: Callable[[Array], Array] | None
 ) -> RareEvent:
     """The event with a limit state that makes no call, and so has a budget of its own. The time limit holds."""
-    budget = Budget(_MOST_EVALUATIONS)
+    budget = Budget(_MOST_EVALUATIONS, on_batch=partial(event.budget.require, 0))
 
     def counted(position: Array) -> Array:
-        event.budget.require(0)
         budget.require(len(position))
         budget.charge(len(position))
         return limit_state(position)
 
     target = replace(event.target, limit_state=counted, limit_gradient=gradient, is_affine=False)
-    return replace(event, target=target, budget=budget, is_dear=False)
+    return replace(event, target=target, budget=budget, calls_solver=False)
 
 
 def without_best(stages: Stages[Estimate]) -> Stages[Estimate]:
@@ -221,14 +220,3 @@ def without_best(stages: Stages[Estimate]) -> Stages[Estimate]:
 def measured_obstacles(measured: Estimate) -> list[Status]:
     """Those of a measurement on a surrogate, whose budget is not the user's."""
     return [Status.SURROGATE_NOT_MEASURED if each in SHORT_OF_CALLS else each for each in measured.obstacles]
-
-
-def _strata(levels: list[Level]) -> tuple[Array, Array]:
-    """All draws of the levels as rows, each weighted by the levels that could have drawn it."""
-    position = np.vstack([level.position.reshape(level.value.size, -1) for level in levels])
-    value = np.concatenate([level.value.ravel() for level in levels])
-    domains = np.cumprod([1.0, *(level.probability for level in levels[:-1])])
-    density = sum(
-        level.value.size / domain * (value <= level.bound) for level, domain in zip(levels, domains, strict=True)
-    )
-    return position, 1 / np.asarray(density)

@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_subset.estimation.estimate import SurrogateReport
-from pymc_subset.estimation.surrogates.emulator import DearLikelihood
-from pymc_subset.estimation.surrogates.metamodel import DearFunction
+from pymc_subset.estimation.surrogates.emulator import ExpensiveLikelihood
+from pymc_subset.estimation.surrogates.metamodel import ExpensiveFunction
 from pymc_subset.graphs import Batched, simplify
 from pymc_subset.graphs.shapes import substitute
 from pymc_subset.kernels.target import Array
@@ -29,13 +29,13 @@ def columns_in(space: Space, graphs: Sequence[Variable]) -> Array:
     return space.indices(frozenset(rv for graph in graphs for rv in space.variables_in(graph)))
 
 
-def dear_function(evaluator: Evaluator, threshold: float) -> DearFunction:
+def expensive_function(evaluator: Evaluator, threshold: float) -> ExpensiveFunction:
     functions, space = evaluator.functions, evaluator.space
     is_system = functions.limit.system is not None
     columns, workers = columns_in(space, space.express([functions.limit.margins])), _workers(functions.limit_solvers)
     if (with_branches := functions.margin_and_branches(_MOST_BRANCHES)) is not None:
         extreme = _Extreme(evaluator, with_branches, threshold)
-        return DearFunction(extreme.evaluate, extreme.combine, columns, workers)
+        return ExpensiveFunction(extreme.evaluate, extreme.combine, columns, workers)
 
     def evaluate(position: Array) -> tuple[Array, Array]:
         margins = evaluator.margins(position)
@@ -45,7 +45,7 @@ def dear_function(evaluator: Evaluator, threshold: float) -> DearFunction:
     def combine(margins: Array) -> Array:
         return evaluator.bound(functions.combine)(margins)[0] if is_system and len(margins) else margins[:, 0]
 
-    return DearFunction(evaluate, combine, columns, workers)
+    return ExpensiveFunction(evaluate, combine, columns, workers)
 
 
 class _Extreme:
@@ -100,7 +100,7 @@ class CutLikelihood:
         rest = substitute([self._whole], dict(zip(self._outputs, blanks, strict=True)))
         return Batched([*self._space.blocks, *blanks], simplify(rest))
 
-    def bind(self, evaluator: Evaluator) -> DearLikelihood:
+    def bind(self, evaluator: Evaluator) -> ExpensiveLikelihood:
         first = Batched(self._space.blocks, simplify(self._outputs))
 
         def outputs(position: Array) -> Array:
@@ -119,7 +119,7 @@ class CutLikelihood:
             (value,) = evaluator.bound(self._rest)(*self._space.split(position), *parts)
             return np.where(value < np.inf, value, -np.inf)
 
-        return DearLikelihood(outputs, given, self.columns, _workers(evaluator.functions.density_solvers))
+        return ExpensiveLikelihood(outputs, given, self.columns, _workers(evaluator.functions.density_solvers))
 
 
 class SurrogateReadout(ModelReadout):

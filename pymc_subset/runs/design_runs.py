@@ -1,4 +1,4 @@
-"""Design to a target: the value of one parameter at which beta is what a code asks for."""
+"""The runs of `design`, as the root search asks for them, and the result that they lead to."""
 
 from __future__ import annotations
 
@@ -12,18 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_subset.analysis.derivatives import hazard
-from pymc_subset.analysis.root_search import OutOfReach, RootSearch, Stopped
-from pymc_subset.analysis.roots import Curves, Trial
-from pymc_subset.estimation.messages import warn_of
-from pymc_subset.kernels.settings import check_number
+from pymc_subset.analysis.boundary_kernel import hazard
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.parameters import discrete_children, find_parameter
+from pymc_subset.numerics.root_search import OutOfReach, RootSearch, Stopped
+from pymc_subset.numerics.roots import Curves, Trial
 from pymc_subset.results import SubsetResult
 from pymc_subset.results.result import checked_confidence
 from pymc_subset.runs.run import LIKELY
-from pymc_subset.runs.run_series import RunSeries
-from pymc_subset.simulation import SubsetSimulation
+from pymc_subset.runs.run_series import RunSeries, Simulation
 
 # Rough runs only bracket the value. They have this share of the draws, and this many levels beyond the target's.
 _ROUGH_DRAWS, _SPARE_LEVELS = 0.25, 2
@@ -69,67 +66,13 @@ class DesignResult:
         return (math.nan, math.nan) if quantile is None else (quantile(tail), quantile(1 - tail))
 
 
-def design(
-    limit_state: Any,
-    parameter: Any,
-    *,
-    bounds: tuple[float, float],
-    beta: float | None = None,
-    pf: float | None = None,
-    **options: Any,
-) -> DesignResult:
-    """Find the value of one parameter at which the reliability meets a target. The model's data are left as they were.
-
-    Parameters
-    ----------
-    limit_state : tensor or str
-        As for :func:`failure_probability`.
-    parameter : str or pm.Data
-        One real number: a dimension, a mean, a load factor.
-    bounds : (low, high)
-        Where to look. The model must be valid at both, and beta should rise or fall all the way between.
-    beta, pf : float
-        The target. Give one of them.
-    **options
-        Those of :func:`failure_probability`, but for ``down_to``. ``max_evals`` and ``max_seconds`` hold for the whole
-        search, and ``wrt`` for the run that is returned.
-
-    Returns
-    -------
-    DesignResult
-        If the bounds cannot reach the target, it has ``converged=False`` and the nearer bound, and there is a warning.
-    """
-    if (beta is None) == (pf is None):
-        raise ValueError("Give the target as either beta or pf, such as beta=3.8.")
-    if pf is not None:
-        check_number("pf", pf, 0, 1)
-        beta = float(-special.ndtri(pf))
-    assert beta is not None
-    check_number("beta", beta, -math.inf)
-    if np.shape(bounds) != (2,):
-        raise ValueError(f"bounds must be a pair (low, high), not {bounds!r}.")
-    check_number("The lower bound", bounds[0], -math.inf)
-    check_number("The upper bound", bounds[1], bounds[0])
-    series = RunSeries("design", options, refused=("down_to",))
-    runs = _Runs(
-        SubsetSimulation(limit_state, **series.setup), series, parameter, float(beta), _Axis(*map(float, bounds))
-    )
-    before = runs.data.get_value()
-    try:
-        found = runs.search()
-    finally:
-        runs.data.set_value(before)
-    warn_of(found.result.warnings, found.converged, found.message)
-    return found
-
-
 def _passed(result: SubsetResult, is_precise: bool) -> float:
     """A probability that pf is under, for a run that reached no failure. A rough run's own bound is too wide to use."""
     bound = result.interval()[1]
     return bound if is_precise else min(bound, result._record.facts.probability.value)
 
 
-class _Axis(NamedTuple):
+class SearchAxis(NamedTuple):
     """The search's places from 0 to 1, as values from ``low`` to ``high``. Wide positive bounds get a log scale."""
 
     low: float
@@ -152,11 +95,11 @@ class _Axis(NamedTuple):
         return self.value(curves.quantile(share))
 
 
-class _Runs:
-    """The runs of a search, at places along an `_Axis`."""
+class DesignRuns:
+    """The runs of a search, at places along an `SearchAxis`."""
 
     def __init__(
-        self, simulation: SubsetSimulation, series: RunSeries, parameter: Any, beta: float, axis: _Axis
+        self, simulation: Simulation, series: RunSeries, parameter: Any, beta: float, axis: SearchAxis
     ) -> None:
         self.simulation, self.series, self.beta, self.axis = simulation, series, beta, axis
         self.is_likely = bool(special.ndtr(-beta) > LIKELY)
@@ -192,7 +135,9 @@ class _Runs:
             else:
                 quantile = partial(self.axis.quantile, found)
                 message = f"{name} = {value:.6g} gives beta = {target:.4g}, after {len(self.results)} runs."
-        return DesignResult(value, result, quantile is not None, message, series.n_evals, series.n_grad_evals, quantile)
+        return DesignResult(
+            value, result, quantile is not None, message, series.budget.n_evals, series.budget.n_grad_evals, quantile
+        )
 
     def rough(self, place: float) -> Trial:
         if self.learns:

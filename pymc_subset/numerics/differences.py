@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.rows import BATCH_NUMBERS
 
 Function = Callable[[Array], Array]
 """From rows of arguments to a value, or a row of values, for each."""
@@ -23,7 +24,6 @@ _PLACES, _SPAN, _LONGEST_SPAN = np.array([0, 0.137, 0.309, 0.473, 0.659, 0.811, 
 # With less noise than this, forward differences are right to four digits. With more, central ones are needed for that.
 _SMOOTH = 1e-8
 _SHORTEST_STEP, _LONGEST_STEP = 1e-4, 0.5
-_BATCH_NUMBERS = 2_000_000
 
 # A parameter's steps grow by this factor, and by its cube while they have next to no effect.
 _GROWTH = 4.3
@@ -40,7 +40,7 @@ def difference_quotients(function: Function, position: Array, moves: Array, valu
     """
 
     def moved(moves: Array) -> Array:
-        groups = np.array_split(position, min(len(position), 1 + len(position) * moves.size // _BATCH_NUMBERS))
+        groups = np.array_split(position, min(len(position), 1 + len(position) * moves.size // BATCH_NUMBERS))
         found = np.concatenate([function((each[:, None] + moves).reshape(-1, moves.shape[1])) for each in groups])
         return found.reshape(len(position), len(moves), *found.shape[1:])
 

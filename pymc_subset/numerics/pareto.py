@@ -36,4 +36,4 @@ def pareto_k(weight: Array) -> float:
 
 def is_heavy_tailed(weight: Array, share: float) -> bool:
     """Whether k-hat is too high, and the largest weight is over this share of all, so that the tail matters."""
-    return bool(weight.max() > share * weight.sum()) and pareto_k(weight) > RELIABLE
+    return bool(weight.max(initial=0) > share * weight.sum()) and pareto_k(weight) > RELIABLE

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.searches import in_lockstep, line_search
 
 Layer = tuple[Array, Array]
 """Draws, and the probability that each stands for."""
@@ -57,9 +58,12 @@ def _log_ratio(scores: Array, at_atom: Array, passed: Array, stayed: Array) -> A
     bends = slice(2, 2 + len(knots))
     penalty = np.repeat([_LINE_PENALTY, 0.0, _ATOM_PENALTY], [2, len(knots), at_atom.shape[1]])
 
-    def loss(fit: Array) -> float:
-        line = terms @ fit
-        return float(penalty @ fit**2 / 2 + stayed @ line - both @ special.log_expit(line))
+    def loss(fits: Array) -> Array:
+        lines = fits @ terms.T
+        return fits**2 @ penalty / 2 + lines @ stayed - special.log_expit(lines) @ both
+
+    def is_lower(_: Array, value: float) -> bool:
+        return value <= before + 1e-12
 
     fit = np.zeros(len(penalty))
     for count in range(_NEWTON_STEPS):
@@ -70,8 +74,7 @@ def _log_ratio(scores: Array, at_atom: Array, passed: Array, stayed: Array) -> A
         step = np.linalg.solve((terms.T * (both * chance * (1 - chance))) @ terms + np.diag(penalty), slope)
         if count > _LOOSE_STEPS and step @ slope < 1e-5:
             break
-        before = loss(fit)
-        while loss(fit + step) > before + 1e-12:
-            step /= 2
-        fit += step
+        (before,) = loss(fit[None])
+        if moved := in_lockstep([line_search(loss, fit, step, is_lower, _NEWTON_STEPS)])[0]:
+            fit = moved[0]
     return terms @ fit

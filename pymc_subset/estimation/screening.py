@@ -1,5 +1,6 @@
 """The order of a record's states by their effect near failure, from counted calls of the limit state.
 
+A record is a table that a discrete variable picks rows from, which are its states.
 A few batches lead from the median towards failure. A sample of the states is tried at one point of each batch. All
 states are then tried at as few of these points as it takes to stand for the others, and each state is placed by
 the worst rank that it gets. So the worst rows of every failure mode end up together.
@@ -13,13 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy  # Its submodules load when first used, and scipy.stats takes half a second.
-from pytensor.graph.basic import Variable
 
-from pymc_subset.distributions.reordering import middles_of
-from pymc_subset.graphs import Data
+from pymc_subset.estimation.budget import Budget
 from pymc_subset.kernels.target import Array
-from pymc_subset.model.records import FEW_STATES, Record, single_key
-from pymc_subset.model.space import Space
+from pymc_subset.numerics.rows import BATCH_NUMBERS, farthest_first, thinned
 
 # Each batch is centred on the best tenth of the last, about 1.75 deviations on. Four reach as far as 1e-14.
 _BATCH, _ELITE, _MOST_BATCHES = 100, 10, 4
@@ -39,51 +37,10 @@ _FEW_ELEMENTS = 4
 _KNOTS, _MOST_COLUMNS, _GOOD_FIT = 300, 12, 0.99
 # The most calls to spend, and the largest share of a budget: the run itself needs the rest.
 _MOST_CALLS, _BUDGET_SHARE = 200_000, 0.75
-# The most coordinates in one batch of calls.
-_BATCH_VALUES = 4_000_000
 
 
-class _Unordered(Exception):
+class Unordered(Exception):
     """No order was found, for the reason given."""
-
-
-def order_states(
-    records: tuple[Record, ...],
-    space: Space,
-    data: Data,
-    limit_state: Callable[[Array], Array],
-    draw_rows: Callable[[], Array],
-    threshold: float,
-    budget: float,
-    rng: np.random.Generator,
-) -> tuple[dict[Variable, Array], tuple[str, ...]]:
-    """New data for the records whose order the graph does not show, and a warning for each that stays unordered.
-
-    ``draw_rows`` gives points of level 0. It is called only if they are not all standard normal.
-    """
-    screening = _Screening(space, data, limit_state, min(_MOST_CALLS, _BUDGET_SHARE * budget))
-    tables: dict[Variable, Array] = {}
-    warnings = []
-    for record in records:
-        columns = record.columns(data)
-        key = record.shown_key(columns)
-        try:
-            if record.obstacle is not None or record.rv in space.raw:
-                if record.count > FEW_STATES and (key is None or not _is_monotone(key, strictly=False)):
-                    raise _Unordered(record.obstacle or "it is taken from the given draws")
-            elif key is None and (weights := record.weights())[weights > 0].min() < 1 / FEW_STATES:
-                if record.rv in space.shaped:
-                    raise _Unordered("a variable that hangs on it moves in the model's space")
-                if not screening.points:
-                    screening.approach(draw_rows() if space.shaped else None, records, threshold, rng)
-                tables |= record.tables(screening.effect(record, columns))
-        except _Unordered as reason:
-            warnings.append(
-                f"The states of {record.rv.name!r} could not be put in the order of their effect, since {reason}. "
-                "Unless the limit state changes steadily from each state to the next, pf may be far too low. Sort "
-                "the record by severity, or run once for each state and weight the results."
-            )
-    return tables, tuple(warnings)
 
 
 @dataclass(frozen=True)
@@ -95,29 +52,30 @@ class _Trial:
     """A normal for each state and element."""
 
 
-class _Screening:
-    def __init__(self, space: Space, data: Data, limit_state: Callable[[Array], Array], allowance: float) -> None:
-        self._space, self._data, self._limit_state, self._left = space, data, limit_state, allowance
-        self._is_capped = allowance == _MOST_CALLS
+class Screening:
+    def __init__(
+        self, limit_state: Callable[[Array], Array], threshold: float, budget: Budget, rng: np.random.Generator
+    ) -> None:
+        self._limit_state, self._threshold, self._rng = limit_state, threshold, rng
+        self._share = budget.share(_BUDGET_SHARE, _MOST_CALLS)
         self.points: list[Array] = []
         """From the median to the nearest to failure."""
         self._spread = 0.0
 
     def _afford(self, count: int) -> None:
-        if count > self._left:
-            cause = f"over {_MOST_CALLS:,} calls" if self._is_capped else "more calls than max_evals leaves"
-            raise _Unordered(f"trying them takes {cause}")
-        self._left -= count
+        if count > self._share.left():
+            cause = "more calls than max_evals leaves" if self._share.is_cut else f"over {_MOST_CALLS:,} calls"
+            raise Unordered(f"trying them takes {cause}")
 
-    def approach(
-        self, rows: Array | None, records: tuple[Record, ...], threshold: float, rng: np.random.Generator
-    ) -> None:
-        """Find the points at which states are tried, by shifting the standard normal coordinates towards failure."""
-        space = self._space
-        rows = np.zeros((1, space.dim)) if rows is None else rows
-        normal = np.setdiff1d(np.arange(space.dim), space.indices(space.shaped))
-        shifted = np.setdiff1d(normal, space.indices(frozenset(record.rv for record in records)))
-        centre, points = np.zeros(space.dim), [rows[0].copy()]
+    def approach(self, rows: Array, informed: Array, of_records: Array) -> None:
+        """Find the points at which states are tried, by shifting the standard normal coordinates towards failure.
+
+        ``rows`` are draws of the ``informed`` columns, which are not standard normal.
+        """
+        threshold, rng = self._threshold, self._rng
+        normal = np.setdiff1d(np.arange(rows.shape[1]), informed)
+        shifted = np.setdiff1d(normal, of_records)
+        centre, points = np.zeros(rows.shape[1]), [rows[0].copy()]
         points[0][normal] = 0.0
         for batch in range(_MOST_BATCHES):
             self._afford(_BATCH)
@@ -135,33 +93,32 @@ class _Screening:
             centre[shifted] = position[elite][:, shifted].mean(axis=0)
         self.points = [*points[:-1], *safe[: _POINTS + 1 - len(points)][::-1]]
 
-    def effect(self, record: Record, features: Array | None) -> Array:
-        """A quantity that rises with the harm of a state: one row for all elements, or a row for each."""
-        shape = (record.size, record.count)
-        scores = np.empty(shape)
-        order = np.broadcast_to(self._data[record.states] - record.low, shape)
-        np.put_along_axis(scores, order, middles_of(self._data[record.edges]), axis=1)
-        columns = np.arange(self._space.dim)[self._space.columns[record.rv]]
-        possible = np.broadcast_to(record.weights() > 0, shape)
-        trials = [_Trial(columns[[element]], scores[[element]].T) for element in range(record.size)]
-        if record.size > _FEW_ELEMENTS and (possible == possible[0]).all():
-            shared = self._harm(_Trial(columns, scores.T), possible[0], features)
-            sample = _evenly(np.flatnonzero(possible[0]), _SAMPLE)
-            checked = (trials[each] for each in _evenly(np.arange(record.size), _FEW_ELEMENTS))
+    def effect(
+        self, columns: Array, scores: Array, possible: Array, features: Array | None, key: Array | None
+    ) -> Array:
+        """A quantity that rises with the harm of a state: one row for all of a record's elements, or a row for each.
+
+        Each element has one of the ``columns``, and a row of ``scores``: the normal that picks each state. ``features``
+        has a row for each state, and ``key`` is its one column that varies, if there is no other.
+        """
+        trials = [_Trial(columns[[element]], scores[[element]].T) for element in range(len(columns))]
+        if len(columns) > _FEW_ELEMENTS and (possible == possible[0]).all():
+            shared = self._harm(_Trial(columns, scores.T), possible[0], features, key)
+            sample = thinned(np.flatnonzero(possible[0]), _SAMPLE)
+            checked = (trials[each] for each in thinned(np.arange(len(columns)), _FEW_ELEMENTS))
             values = [self._try(trial, self.points[-1], sample) for trial in checked]
             if all(np.ptp(each) == 0 or _agreement(each, shared[sample]) > _OTHER_ORDER for each in values):
                 return shared[None]
-        return np.array([self._harm(trial, own, features) for trial, own in zip(trials, possible, strict=True)])
+        return np.array([self._harm(trial, own, features, key) for trial, own in zip(trials, possible, strict=True)])
 
-    def _harm(self, trial: _Trial, possible: Array, features: Array | None) -> Array:
+    def _harm(self, trial: _Trial, possible: Array, features: Array | None, key: Array | None) -> Array:
         """The order of the states in one trial, as a quantity that rises with their harm."""
-        key = single_key(features)
         states = np.flatnonzero(possible)
         if key is not None:  # states with one key are alike
             states = states[np.unique(key[states], return_index=True)[1]]
-        sample = _evenly(np.arange(len(states)), _SAMPLE)
+        sample = thinned(np.arange(len(states)), _SAMPLE)
         sampled = [self._try(trial, point, states[sample]) for point in self.points]
-        if key is not None and all(_is_monotone(each, strictly=True) for each in sampled):
+        if key is not None and all(is_monotone(each, strictly=True) for each in sampled):
             return key
 
         matters = np.array([np.ptp(each) > _NEGLIGIBLE * self._spread for each in sampled])
@@ -169,7 +126,7 @@ class _Screening:
         np.fill_diagonal(agreement, 1.0)
         stands_alone = matters & ((agreement > _OTHER_ORDER).sum(axis=1) == 1)
         if stands_alone.sum() >= _MOST_ORDERS:
-            raise _Unordered("their effect changes with the other inputs")
+            raise Unordered("their effect changes with the other inputs")
 
         ranks: list[Array] = []
         best = np.zeros(len(sampled))
@@ -196,7 +153,7 @@ class _Screening:
         is_table = features is not None and features.shape[1] <= _MOST_COLUMNS and np.isfinite(features).all()
         if features is not None and is_table and len(rest) > 4 * _KNOTS:
             table = features[states] / features.std(axis=0)
-            knots = rest[_far_apart(table[rest], _KNOTS)]
+            knots = rest[farthest_first(table[rest], table.mean(axis=0, keepdims=True), _KNOTS)]
             values[knots] = self._try(trial, point, states[knots])
             rest, guess = np.setdiff1d(rest, knots), _interpolated(table, knots, values[knots])
             if guess is not None and _agreement(guess[known], values[known]) > _GOOD_FIT:
@@ -206,7 +163,7 @@ class _Screening:
 
     def _try(self, trial: _Trial, point: Array, states: Array) -> Array:
         self._afford(len(states))
-        values, step = np.empty(len(states)), max(_BATCH, _BATCH_VALUES // len(point))
+        values, step = np.empty(len(states)), max(_BATCH, BATCH_NUMBERS // len(point))
         for start in range(0, len(states), step):
             scores = trial.scores[states[start : start + step]]
             position = np.tile(point, (len(scores), 1))
@@ -216,16 +173,12 @@ class _Screening:
         return values.clip(-math.sqrt(np.finfo(float).max), math.sqrt(np.finfo(float).max))
 
 
-def _evenly(items: Array, count: int) -> Array:
-    return items[np.unique(np.linspace(0, len(items) - 1, count).round().astype(int))]
-
-
 def _spread(values: Array) -> float:
     finite = values[np.isfinite(values)]
     return float(scipy.stats.iqr(finite)) if len(finite) else 0.0
 
 
-def _is_monotone(values: Array, strictly: bool) -> bool:
+def is_monotone(values: Array, strictly: bool) -> bool:
     steps = np.diff(values)
     return bool((steps >= 0).all() or (steps <= 0).all()) and not (strictly and (steps == 0).any())
 
@@ -235,16 +188,6 @@ def _agreement(first: Array, second: Array) -> float:
     if np.ptp(first) == 0 or np.ptp(second) == 0:
         return 0.0
     return abs(float(np.corrcoef(scipy.stats.rankdata(first), scipy.stats.rankdata(second))[0, 1]))
-
-
-def _far_apart(table: Array, count: int) -> Array:
-    """Rows that cover a table, outliers first: each is the farthest from those before it."""
-    chosen: list[int] = []
-    distance = np.square(table - table.mean(axis=0)).sum(axis=1)
-    while len(chosen) < count and (not chosen or distance.max() > 0):
-        chosen.append(int(distance.argmax()))
-        distance = np.minimum(distance, np.square(table - table[chosen[-1]]).sum(axis=1))
-    return np.array(chosen)
 
 
 def _interpolated(table: Array, knots: Array, values: Array) -> Array | None:

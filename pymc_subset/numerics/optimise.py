@@ -1,18 +1,22 @@
-"""Local maxima of a function from many starts at once. SciPy's optimisers would evaluate one point a call."""
+"""Maxima of a log-density, from many starts at once."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from pymc_subset.estimation.differences import Differences
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.differences import Differences
+from pymc_subset.numerics.searches import Search, in_lockstep, line_search
 
 Height = Callable[[Array], Array]
 Slope = Callable[[Array], tuple[Array, Array]]
 
-_MOST_STEPS = 200
+_MOST_STEPS = 150
+# A first step can be too long by orders of magnitude, as the scales are not known yet.
+_TRIES = 18
 # A log-density that can rise by no more than this is at its peak, for every purpose here.
 _NO_GAIN = 1e-3
 _GENERATIONS = 150
@@ -21,41 +25,44 @@ _COORDINATE_SWEEPS = 12
 
 def bfgs(slope: Slope, points: Array, scale: Array) -> tuple[Array, Array, Array]:
     """The maxima, their heights and rough standard deviations there. Columns whose ``scale`` is zero stay."""
-    points, (count, dim) = points.copy(), points.shape
-    height, gradient = (np.array(each) for each in slope(points))
-    gradient = gradient * scale
-    active = np.flatnonzero(np.isfinite(height) & np.isfinite(gradient).all(axis=1))
-    inverse = np.eye(dim) / np.maximum(np.linalg.norm(gradient, axis=1), 1)[:, None, None]
-    length, quiet = np.ones(count), np.zeros(count, int)
-    for _ in range(_MOST_STEPS):
-        if not len(active):
+
+    def evaluate(rows: Array) -> Array:
+        height, gradient = slope(rows)
+        return np.column_stack([height, gradient * scale])
+
+    peaks, heights, variances = map(np.array, zip(*in_lockstep(_ascend(evaluate, x) for x in points), strict=True))
+    return peaks, heights, scale * np.sqrt(np.abs(variances))
+
+
+def _ascend(evaluate: Height, point: Array) -> Search[tuple[Array, float, Array]]:
+    """``evaluate`` gives rows of the height and then the gradient."""
+    here = yield evaluate, point
+    inverse, quiet = np.eye(len(point)) / max(math.hypot(*here[1:]), 1), 0
+
+    def rises(position: Array, there: Array) -> bool:
+        """Armijo's condition, but for a step so short that it changes nothing."""
+        gain = there[0] - here[0]
+        return (gain > 1e-4 * (position - point) @ here[1:] or abs(gain) < 1e-9) and math.isfinite(there.sum())
+
+    for _ in range(_MOST_STEPS if math.isfinite(here.sum()) else 0):
+        step = inverse @ here[1:]
+        step /= max(np.abs(step).max() / (1 + 3 * np.abs(point).max()), 1)
+        if quiet == 3 or (moved := (yield from line_search(evaluate, point, step, rises, _TRIES))) is None:
             break
-        step = np.einsum("ijk,ik->ij", inverse[active], gradient[active]) * length[active, None]
-        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / (1 + np.abs(points[active]).max() * 3), 1)
-        tried, new = slope(points[active] + step * scale)
-        new, gain = new * scale, tried - height[active]
-        rises = (gain > 1e-4 * np.einsum("ij,ij->i", step, gradient[active])) & np.isfinite(new).all(axis=1)
-        rows, step, change = active[rises], step[rises], (gradient[active] - new)[rises]
-        points[rows], height[rows], gradient[rows] = points[rows] + step * scale, tried[rises], new[rises]
-        inverse[rows] = _updated(inverse[rows], step, change)
-        length[active] = np.where(rises, 1, length[active] / 5)
-        quiet[active] = np.where(gain > _NO_GAIN, 0, quiet[active] + (np.abs(gain) <= _NO_GAIN))
-        active = active[(quiet[active] < 3) & (length[active] > 1e-9)]
-    return points, height, scale * np.sqrt(np.abs(np.einsum("ijj->ij", inverse)))
+        inverse = _updated(inverse, moved[0] - point, (here - moved[1])[1:])
+        quiet = 0 if moved[1][0] - here[0] > _NO_GAIN else quiet + 1
+        point, here = moved
+    return point, here[0], inverse.diagonal()
 
 
 def _updated(inverse: Array, step: Array, change: Array) -> Array:
-    """The BFGS update of inverse Hessians, each first scaled up if its steps have been too short."""
-    curvature = np.einsum("ij,ij->i", step, change)
-    bends = curvature > 1e-12 * np.linalg.norm(step, axis=1) * np.linalg.norm(change, axis=1)
-    inverse[~bends] *= 3
-    matrix, step, change, curvature = inverse[bends], step[bends], change[bends], curvature[bends, None, None]
-    matrix *= np.clip(curvature / np.einsum("ij,ijk,ik->i", change, matrix, change)[:, None, None], 1, 100)
-    image = np.einsum("ijk,ik->ij", matrix, change)
-    cross = step[:, :, None] * image[:, None]
-    factor = 1 + np.einsum("ij,ij->i", change, image)[:, None, None] / curvature
-    inverse[bends] = matrix + (factor * step[:, :, None] * step[:, None] - cross - cross.swapaxes(1, 2)) / curvature
-    return inverse
+    """The BFGS update of an inverse Hessian, which is first scaled up if its steps have been too short."""
+    if not (curvature := step @ change) > 1e-12 * math.sqrt(step @ step * (change @ change)):
+        return 3 * inverse
+    inverse = inverse * min(max(curvature / (change @ inverse @ change), 1), 100)
+    image = inverse @ change
+    half = step[:, None] * (((1 + change @ image / curvature) / 2 * step - image) / curvature)
+    return inverse + half + half.T
 
 
 def by_differences(height: Height, scale: Array) -> Slope:

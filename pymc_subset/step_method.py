@@ -138,13 +138,13 @@ class _Chain:
     def _find_inside(self, population: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         settings = SubsetSettings(RSHMC(), lambda *_: independent_start(population), draws=300, max_levels=100)
         found = complete(run_subset(RareEvent(self._target, self._threshold, Budget()), settings, rng))
-        if not len(found.failure_value):
+        if not len(found.failures.value):
             raise ValueError(
                 "The chain starts outside the failure domain, and no point inside was found: the lowest limit state "
                 f"seen is {found.runs[0][-1].value.min():.6g}. If there is one, pass it to pm.sample as initvals."
             )
-        row = rng.integers(len(found.failure_value), size=1)
-        return found.failure_position[row], found.failure_value[row]
+        row = rng.integers(len(found.failures.value), size=1)
+        return found.failures.position[row], found.failures.value[row]
 
     def step(self, point: Point, tune: bool, rng: np.random.Generator) -> tuple[dict[str, Array], Stats]:
         if self.conditional.read(point):

@@ -31,7 +31,7 @@ _CONFIDENCE = 0.95
 _JOINT_SHARE = 0.75
 # Shared draws take the calls of about this many answers, and one element's surrogate about this many calls.
 _ANSWERS, _LEARNING = 2, 100
-# Rarer elements than this are no concern of a decision, and dear to check.
+# Rarer elements than this are no concern of a decision, and expensive to check.
 _RAREST_CHECKED = 1e-12
 
 
@@ -107,7 +107,7 @@ class _Curve:
         except (OutOfBudget, OutOfTime):
             return JointEstimate({})
         finally:
-            series.count(run.budget.n_evals, run.budget.n_grad_evals)
+            series.budget.charge(run.budget.n_evals, run.budget.n_grad_evals)
         for text in prepared.evaluator.warnings() if found.probabilities else ():
             self._notes[text] = list(found.probabilities)
         return found
@@ -171,8 +171,8 @@ class _Curve:
             {dim: (dim, as_index(labels)) for dim, labels in array.coords.items()},
             {
                 "cumulative": int(array.cumulative),
-                "n_evals": self.series.n_evals,
-                "n_grad_evals": self.series.n_grad_evals,
+                "n_evals": self.series.budget.n_evals,
+                "n_grad_evals": self.series.budget.n_grad_evals,
                 "warnings": "\n".join(self.warnings()),
             },
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple, Protocol
 
-from pymc_subset.analysis.roots import Curves, Trial, bracket
+from pymc_subset.numerics.roots import Curves, Trial, bracket
 
 # Rough runs end once beta at the best value is known to within this, about their own error, or after this many.
 _NEAR, _MOST_ROUGH = 0.2, 10

@@ -13,12 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_subset.estimation.modes.optimise import Height, Slope, bfgs, by_differences, coordinate_search
 from pymc_subset.estimation.proposals.student import StudentMixture, combined
-from pymc_subset.estimation.variance import effective_size
-from pymc_subset.estimation.weighted_points import resample
 from pymc_subset.kernels.metric import robust_spread
 from pymc_subset.kernels.target import Array, Target
+from pymc_subset.numerics.optimise import Height, Slope, bfgs, by_differences, coordinate_search
+from pymc_subset.numerics.rows import effective_size, resample, thinned
 
 MOST_COORDINATES = 200
 """Beyond this many, Laplace's approximation is seldom of use, and dense Hessians are no longer cheap."""
@@ -158,6 +157,6 @@ def resampled(
 def gaussian_log_mass(target: Target, rows: Array) -> float:
     """The logarithm of the density's integral over the mode of these draws, if that is about normal."""
     assert target.log_density is not None
-    rows = rows[:: -(-len(rows) // (_DRAWS + 3 * target.dim))]
+    rows = thinned(rows, (_DRAWS + 3 * target.dim))
     covariance = np.atleast_2d(np.cov(rows, rowvar=False))
     return float(target.log_density(rows).mean() + np.linalg.slogdet(2 * math.pi * math.e * covariance)[1] / 2)

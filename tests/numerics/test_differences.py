@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_subset.analysis.jumps import has_jump
-from pymc_subset.estimation.differences import Differences, parameter_scale
+from pymc_subset.numerics.differences import Differences, parameter_scale
+from pymc_subset.numerics.jumps import has_jump
 
 quick = settings(max_examples=40, deadline=None, derandomize=True)
 WEIGHTS = np.array([0.3, -0.1, 0.02])

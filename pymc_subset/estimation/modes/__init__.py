@@ -1,1 +1,0 @@
-"""The modes of a density, and the optimiser that finds them."""

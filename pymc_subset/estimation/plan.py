@@ -1,0 +1,93 @@
+"""The plan of one call: its routes in the order in which they are tried, until one gives the answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_subset.estimation import routes
+from pymc_subset.estimation.budget import OutOfBudget
+from pymc_subset.estimation.estimate import Estimate, RareEvent, Stages, as_part
+from pymc_subset.estimation.findings import Findings, Surrogates
+from pymc_subset.estimation.messages import given_up
+from pymc_subset.estimation.status import Status
+from pymc_subset.estimation.subset import SubsetSettings
+
+
+class Reason(NamedTuple):
+    """A reason to decline a route. Its text ends the sentence "Not tried, as"."""
+
+    text: str
+    holds: Callable[[Findings], object]
+
+
+COMMON = Reason("failure is so common that plain draws are cheaper", lambda found: found.is_common)
+FEW_CALLS = Reason("too few calls are left", lambda found: found.pool and found.is_short_of_calls)
+NO_EVIDENCE = Reason("it needs the posterior's normalising constant", lambda found: not found.is_normalised)
+NO_GRADIENT = Reason("its chains need the density's gradient", lambda found: not found.event.target.density_gradient)
+MODES = Reason("its chains cannot cross between the posterior's modes", lambda found: found.has_several_modes)
+NO_FAILURE = Reason("the levels reach no failure", lambda found: not found.pool)
+
+
+class Route(NamedTuple):
+    """Its ``name`` is that of its step. It is passed over in silence unless it ``applies`` to what is known by then."""
+
+    name: str
+    run: Callable[[Findings], routes.Outcome]
+    applies: Callable[[Findings], object] = lambda found: True
+    declines: tuple[Reason, ...] = ()
+
+
+PLAN = (
+    # On a small budget
+    Route("learning the likelihood", routes.learn_the_likelihood, lambda found: found.surrogates.likelihood),
+    Route("surrogate", routes.learn_the_limit_state, lambda found: any(found.surrogates)),
+    # Without a target
+    Route("subset simulation", routes.run_once, lambda found: found.target_cov is None),
+    # To a target: learn where the failures are,
+    Route("subset simulation", routes.find_first_failures),
+    Route("posterior modes", routes.survey_modes, lambda found: not found.coordinates, (COMMON, FEW_CALLS)),
+    Route("evidence", routes.measure_the_evidence, lambda found: found.far_failures is not None),
+    Route("search", routes.search_for_regions, lambda found: found.coordinates, (COMMON, FEW_CALLS)),
+    # and then measure them.
+    Route("importance sampling", routes.sample_by_importance, lambda found: found.sampler, (NO_EVIDENCE,)),
+    Route("umbrella sampling", routes.sample_by_umbrella, lambda found: found.whitened, (NO_GRADIENT, MODES)),
+    Route("pooled runs", routes.pool_runs, declines=(NO_FAILURE,)),
+)
+
+
+def estimate_probability(
+    event: RareEvent,
+    settings: SubsetSettings,
+    target_cov: float | None,
+    rng: np.random.Generator,
+    surrogates: Surrogates | None = None,
+) -> Stages[Estimate]:
+    """An answer to ``target_cov``, or one plain run; or the best there is, with the reason that it falls short.
+
+    Raises :class:`OutOfBudget` only if not even level 0 can be paid for.
+    """
+    found = Findings(event, settings, target_cov, rng, estimate_probability, surrogates or Surrogates())
+    steps = event.budget.steps
+    for route in PLAN:
+        if not route.applies(found):
+            continue
+        steps.begin(route.name)
+        if reason := next((each for each in route.declines if each.holds(found)), None):
+            steps.note(f"Not tried, as {reason.text}.")
+            continue
+        has_levels = hasattr(found, "first")
+        try:
+            outcome = yield from as_part(route.run(found), routes.LEVELS_PROGRESS * has_levels, 1.0)
+        except OutOfBudget:
+            if not has_levels:
+                raise
+            outcome = Status.MAX_EVALS
+        if isinstance(outcome, Estimate):
+            return outcome
+        if outcome is not None:
+            found.abandoned = outcome
+            steps.note(given_up(outcome, event.budget))
+    return routes.last_resort(found)

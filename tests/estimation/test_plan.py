@@ -1,0 +1,73 @@
+"""Each route of the plan, forced by taking out those before it, and what the routes hand on to each other."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from exactness import assert_right, runs
+from hard_problems import HARD
+from scipy import stats
+
+import pymc_subset as pms
+from pymc_subset.estimation.importance.sampler import ImportanceSampler
+
+sf = stats.norm.sf
+
+
+def posterior(limit_state=lambda z, s: 3 - (z + s) / 2**0.5):
+    """A limit state of two standard normals, of which the first is a posterior."""
+    with pm.Model():
+        x = pm.Normal("x")
+        pm.Normal("y", x, 1, observed=2)
+        return pms.SubsetSimulation(limit_state((x - 1) * 2**0.5, pm.Normal("s")))
+
+
+@pytest.mark.parametrize(
+    ("route", "left_out"),
+    [
+        ("importance sampling", ()),
+        ("umbrella sampling", ("importance sampling",)),
+        ("pooled runs", ("importance sampling", "umbrella sampling")),
+        ("pooled runs", ("posterior modes",)),
+    ],
+)
+def test_each_route_measures_the_same_posterior(route, left_out, without_routes):
+    without_routes(*left_out)
+    results = runs(posterior(), 6, target_cov=0.1)
+    assert_right(results, sf(3))
+    for result in results:
+        assert result.converged and not result.warnings and result.steps()["step"].iloc[-1] == route
+
+
+def test_a_route_that_is_declined_says_why(monkeypatch):
+    with pm.Model():
+        x = pm.Normal("x", 0, 2)
+        pm.Normal("y", x**2, 0.5, observed=4.0)
+        simulation = pms.SubsetSimulation(6 + x - pm.Normal("s"))
+    monkeypatch.setattr(ImportanceSampler, "_most_draws", lambda self: 0)
+    outcomes = runs(simulation, 1, target_cov=0.3)[0].steps().set_index("step")["outcome"]
+    assert outcomes["importance sampling"] == "Given up: the weights were too uneven."
+    assert outcomes["umbrella sampling"] == "Not tried, as its chains cannot cross between the posterior's modes."
+
+
+def test_importance_draws_are_the_last_resort_where_the_levels_reach_no_failure(monkeypatch):
+    monkeypatch.setattr(ImportanceSampler, "_most_draws", lambda self: 0)
+    with pm.Model():
+        results = runs(pms.SubsetSimulation(pt.switch(pm.Normal("x") > 5, -1.0, 1.0)), 3, target_cov=0.05)
+    assert_right(results, sf(5))
+    for result in results:
+        assert not result.converged and "the levels reach no failure" in result.steps()["outcome"].iloc[-1]
+
+
+def test_umbrella_sampling_does_not_lose_a_region_in_silence(without_routes):
+    """In the logarithms of these rates the tails are light, and both regions lie near the bulk."""
+    without_routes("importance sampling")
+    limit_state, exact, _ = HARD["hidden corner"]
+    with pm.Model():
+        x = pm.Exponential("x", 1, shape=5)
+        pm.Poisson("y", x, observed=np.zeros(5))
+        simulation = pms.SubsetSimulation(
+            limit_state(pt, 2**0.5 * pt.erfcinv(2 * pt.exp(-2 * x).clip(1e-300, 1 - 1e-15)))
+        )
+    for result in runs(simulation, 6, target_cov=0.15):
+        assert abs(np.log(result.pf / exact)) < 4 * result.cov or not result.converged
