@@ -33,7 +33,7 @@ LEVELS = ["start", "subset simulation"]
 ROUTES = {
     "plain": (plane, {"target_cov": None}, LEVELS),
     "precise": (plane, {}, [*LEVELS, "search", "importance sampling"]),
-    "common": (lambda: plane(1.0), {}, [*LEVELS, "search", "pooled runs"]),
+    "common": (lambda: plane(1.0), {}, [*LEVELS, "importance sampling", "pooled runs"]),
     "derivatives": (plane, {"wrt": "c"}, [*LEVELS, "importance sampling", "derivatives"]),
     "complement": (lambda: plane(-3.0), {"wrt": "c"}, [*LEVELS, "complement", *LEVELS, "derivatives"]),
     "posterior": (measured, {}, [*LEVELS, "posterior modes", "evidence", "search", "importance sampling"]),

@@ -62,7 +62,9 @@ class Draws:
         """All the rows of some samples that are independent of each other."""
         position, value, weight, family, log_ratio = map(np.concatenate, zip(*(x.columns for x in parts), strict=True))
         offsets = np.cumsum([0, *(part.family.max(initial=-1) + 1 for part in parts[:-1])])
-        return Draws(position, value, weight, family + np.repeat(offsets, [len(part) for part in parts]), log_ratio)
+        family += np.repeat(offsets, [len(part) for part in parts])
+        efficiency = min(part.efficiency for part in parts)
+        return Draws(position, value, weight, family, log_ratio, efficiency=efficiency)
 
     @property
     def columns(self) -> tuple[Array, Array, Array, Array, Array]:

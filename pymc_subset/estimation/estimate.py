@@ -35,8 +35,8 @@ class PredictorFunctions(NamedTuple):
 class RareEvent:
     """The event ``target.limit_state <= threshold`` under the target's density. Its calls count in ``budget``.
 
-    ``modes`` are those of the density that are known, if it is not the standard normal. ``calls_solver`` is
-    true of a limit state that does.
+    ``modes`` are those of the density that are known, if it is not the standard normal. ``calls_solver`` says
+    whether the limit state calls a solver.
     """
 
     target: Target

@@ -40,16 +40,18 @@ class Findings:
 
     Attributes
     ----------
-    start, first
-        Level 0, and the first subset run.
+    first, start
+        The first subset run, which has no levels until it is made, and its level 0.
+    is_worth_a_search
+        False if pooled runs are the better use of the calls, as failure is common or few calls are left.
     pool
         Makes more runs like the first. None if that reached no failure.
     known
         Failures that a proposal must reach, for each region or mode, with weights that sum to its probability.
     far_failures
         Those among plain draws from the modes that level 0 never visits. None until the modes have been surveyed.
-    has_several_modes
-        Whether a mode of the posterior beside the main one matters.
+    has_several_modes, has_many_modes
+        Whether a mode of the posterior beside the main one matters, and whether so many do that only pooling is safe.
     coordinates
         Standard coordinates for the event. The standard normal has them from the start, and a posterior once its
         evidence has been tried.
@@ -65,12 +67,14 @@ class Findings:
     rng: np.random.Generator
     estimator: Estimator
     surrogates: Surrogates
+    first: Estimate
     start: Start = field(init=False)
-    first: Estimate = field(init=False)
+    is_worth_a_search: bool = False
     pool: Pool | None = None
     known: list[Draws] = field(default_factory=list)
     far_failures: Draws | None = None
     has_several_modes: bool = False
+    has_many_modes: bool = False
     coordinates: Coordinates | None = None
     sampler: ImportanceSampler | None = None
     abandoned: Status | None = None

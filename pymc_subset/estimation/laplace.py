@@ -61,12 +61,11 @@ def find_modes(target: Target, starts: Array, discrete: Array, rng: np.random.Ge
     density, spread = target.log_density, robust_spread(starts)
     assert density is not None
     slope = target.density_gradient or by_differences(density, spread)
-    scale = np.ones(target.dim)
-    scale[discrete] = 0
+    is_smooth = ~np.isin(np.arange(target.dim), discrete)
     with np.errstate(all="ignore"):
-        points, height, width = bfgs(slope, starts, scale)
+        points, height, width = bfgs(slope, starts, is_smooth)
         if len(discrete):
-            points, height, width = bfgs(slope, coordinate_search(density, points, discrete, spread, rng), scale)
+            points, height, width = bfgs(slope, coordinate_search(density, points, discrete, spread, rng), is_smooth)
         width[:, discrete] = _DISCRETE_WIDTH * spread[discrete]
         left = np.argsort(-height)
         left = left[height[left] > height.max() - _NEGLIGIBLE_DEPTH - 2 * target.dim]
@@ -75,7 +74,7 @@ def find_modes(target: Target, starts: Array, discrete: Array, rng: np.random.Ge
             if not len(left):
                 break
             peak, left = left[0], left[1:]
-            if (laplace := _laplace(slope, points[peak], width[peak], np.flatnonzero(scale))) is None:
+            if (laplace := _laplace(slope, points[peak], width[peak], np.flatnonzero(is_smooth))) is None:
                 continue
             left = left[~_contains(laplace, points[left])]
             if not any(mode.share_of(laplace.mean) for mode in modes):

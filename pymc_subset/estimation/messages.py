@@ -44,7 +44,6 @@ _CAUSES = {
     Status.UNEVEN_WEIGHTS: "the weights were too uneven",
     Status.UNCOVERED_FAILURES: "the proposal did not reach all the failures that the levels found",
     Status.NO_LEVELS_TO_COMPARE: "the levels reach no failure, so pf may be far higher",
-    Status.MANY_MODES: "the posterior has so many separate modes that one is easily overlooked",
     Status.NO_EVIDENCE: "no mixture fits the posterior closely enough to measure its normalising constant",
     Status.SLOW_CHAINS: "the chains mix too slowly in the posterior's tail; reparametrise the model",
     Status.POOR_FIT: (

@@ -24,7 +24,11 @@ class Reason(NamedTuple):
 
 
 COMMON = Reason("failure is so common that plain draws are cheaper", lambda found: found.is_common)
-FEW_CALLS = Reason("too few calls are left", lambda found: found.pool and found.is_short_of_calls)
+FEW_CALLS = Reason("too few calls are left", lambda found: found.is_short_of_calls)
+MANY_MODES = Reason("one of so many modes is easily overlooked", lambda found: found.has_many_modes)
+NO_SEARCH = Reason(
+    "it needs a search for failure regions, and too few calls were left", lambda found: not found.sampler
+)
 NO_EVIDENCE = Reason("it needs the posterior's normalising constant", lambda found: not found.is_normalised)
 NO_GRADIENT = Reason("its chains need the density's gradient", lambda found: not found.event.target.density_gradient)
 MODES = Reason("its chains cannot cross between the posterior's modes", lambda found: found.has_several_modes)
@@ -48,12 +52,14 @@ PLAN = (
     Route("subset simulation", routes.run_once, lambda found: found.target_cov is None),
     # To a target: learn where the failures are,
     Route("subset simulation", routes.find_first_failures),
-    Route("posterior modes", routes.survey_modes, lambda found: not found.coordinates, (COMMON, FEW_CALLS)),
+    Route("posterior modes", routes.survey_modes, lambda found: found.is_worth_a_search and not found.coordinates),
     Route("evidence", routes.measure_the_evidence, lambda found: found.far_failures is not None),
-    Route("search", routes.search_for_regions, lambda found: found.coordinates, (COMMON, FEW_CALLS)),
+    Route("search", routes.search_for_regions, lambda found: found.coordinates and found.is_worth_a_search),
     # and then measure them.
-    Route("importance sampling", routes.sample_by_importance, lambda found: found.sampler, (NO_EVIDENCE,)),
-    Route("umbrella sampling", routes.sample_by_umbrella, lambda found: found.whitened, (NO_GRADIENT, MODES)),
+    Route("importance sampling", routes.sample_by_importance, declines=(COMMON, MANY_MODES, NO_SEARCH, NO_EVIDENCE)),
+    Route(
+        "umbrella sampling", routes.sample_by_umbrella, lambda found: found.whitened, (FEW_CALLS, NO_GRADIENT, MODES)
+    ),
     Route("pooled runs", routes.pool_runs, declines=(NO_FAILURE,)),
 )
 
@@ -69,7 +75,15 @@ def estimate_probability(
 
     Raises :class:`OutOfBudget` only if not even level 0 can be paid for.
     """
-    found = Findings(event, settings, target_cov, rng, estimate_probability, surrogates or Surrogates())
+    found = Findings(
+        event,
+        settings,
+        target_cov,
+        rng,
+        estimate_probability,
+        surrogates or Surrogates(),
+        Estimate.unknown(event.threshold),
+    )
     steps = event.budget.steps
     for route in PLAN:
         if not route.applies(found):
@@ -78,7 +92,7 @@ def estimate_probability(
         if reason := next((each for each in route.declines if each.holds(found)), None):
             steps.note(f"Not tried, as {reason.text}.")
             continue
-        has_levels = hasattr(found, "first")
+        has_levels = bool(found.first.runs[0])
         try:
             outcome = yield from as_part(route.run(found), routes.LEVELS_PROGRESS * has_levels, 1.0)
         except OutOfBudget:

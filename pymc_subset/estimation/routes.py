@@ -26,8 +26,6 @@ from pymc_subset.estimation.surrogates.emulator import EmulatedPosterior
 
 Outcome = Stages[Estimate | Status | None]
 
-# What a missed mode may add to a plain run, whose own c.o.v. is about this.
-_PLAIN_TOLERANCE = 0.3
 # With more modes than this, one is easily overlooked, which only pooled runs can bear.
 _MOST_MODES = 4
 # The levels' part of the progress bar, where other routes follow.
@@ -51,7 +49,7 @@ def run_once(found: Findings) -> Outcome:
     estimate = _noted((yield from run_subset(found.event, found.settings, found.rng)), found)
     yield Progress(1.0, "checking other modes", lambda: estimate)
     event = replace(found.event, threshold=estimate.threshold)
-    return checked_for_far_modes(estimate, event, _PLAIN_TOLERANCE, found.rng)
+    return checked_for_far_modes(estimate, event, None, found.rng)
 
 
 def find_first_failures(found: Findings) -> Outcome:
@@ -68,6 +66,7 @@ def find_first_failures(found: Findings) -> Outcome:
     if not first.probability.misses:
         found.pool = Pool(found.event, found.settings, first, found.start, budget.spent() - before, rng)
         found.known = [first.failures]
+    found.is_worth_a_search = not (found.pool and (found.is_common or found.is_short_of_calls))
     if found.event.target.is_standard_normal:
         found.coordinates = Coordinates(found.event)
     return None
@@ -80,7 +79,8 @@ def survey_modes(found: Findings) -> Outcome:
     far, separate = unvisited(event.target, event.modes, found.start.rows), SeparateModes(event, found.start.rows)
     event.budget.steps.note(f"Modes that level 0 holds: {separate.count}. Others that were found: {len(far.modes)}.")
     if found.known and separate.count > _MOST_MODES:
-        return Status.MANY_MODES
+        found.has_many_modes = True
+        return None
     far_failures = failures_in(event, far, pf, rng)
     if found.known:
         found.known = separate.failures(found.known[0], rng) + failures_in_unvisited(event, far, pf, rng)
@@ -111,6 +111,7 @@ def search_for_regions(found: Findings) -> Outcome:
     budget, first = found.event.budget, found.first
     yield Progress(0.0, "searching for other failure regions")
     sampler = ImportanceSampler(found.coordinates, first, found.pool, found.cov, found.rng, found.start.warnings)
+    found.sampler = sampler  # Whatever it finds is kept, even if the calls run out on the way.
     sampler.add_known(found.known)
     sampler.search(found.far_failures)
     if sampler.regions.is_empty:
@@ -118,14 +119,13 @@ def search_for_regions(found: Findings) -> Outcome:
         return first.stopped_by(Status.NOTHING_FOUND)
     end = "and finished" if sampler.has_searched else "until its share of the calls was used up"
     budget.steps.note(f"Looked for failure regions that the levels miss, {end}.")
-    found.sampler = sampler
     return None
 
 
 def sample_by_importance(found: Findings) -> Outcome:
     sampler = found.sampler
     assert sampler is not None
-    obstacle = yield from sampler.measure()
+    obstacle = Status.MAX_EVALS if sampler.regions.is_empty else (yield from sampler.measure())
     return _noted(sampler.estimate(obstacle), found) if sampler.is_final(obstacle) else obstacle
 
 
@@ -133,7 +133,7 @@ def sample_by_umbrella(found: Findings) -> Outcome:
     assert found.sampler is not None
     assert found.whitened is not None
     answer = yield from by_umbrella(found.event, found.whitened, found.start, found.sampler, found.settings.chains)
-    return answer if isinstance(answer, Status) else _noted(answer, found)
+    return answer if isinstance(answer, Status) else _noted(answer, found, "Drew far into the posterior's tail. ")
 
 
 def pool_runs(found: Findings) -> Outcome:
@@ -159,7 +159,7 @@ def last_resort(found: Findings) -> Estimate:
     return sampler.with_budget_note(checked_for_far_modes(estimate, found.event, found.cov, found.rng))
 
 
-def _noted(estimate: Estimate, found: Findings) -> Estimate:
+def _noted(estimate: Estimate, found: Findings, opening: str = "") -> Estimate:
     """Record the estimate as the outcome of the present step."""
-    found.event.budget.steps.note(outcome(estimate, found.event.budget))
+    found.event.budget.steps.note(opening + outcome(estimate, found.event.budget))
     return estimate

@@ -30,7 +30,6 @@ class Status(Enum):
     UNEVEN_WEIGHTS = auto()
     UNCOVERED_FAILURES = auto()
     NO_LEVELS_TO_COMPARE = auto()
-    MANY_MODES = auto()
     NO_EVIDENCE = auto()
     SLOW_CHAINS = auto()
     # Surrogates.

@@ -27,7 +27,8 @@ TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
 _LONGEST_STEP = 6.25
 FARTHEST = 38.0
 """Beyond this distance a probability is no longer a float."""
-_MOST_STEPS = 40
+# A search stalls, as at a kink, when so many ever shorter steps bring no gain.
+_MOST_STEPS, _TRIES = 40, 3
 # Powell's damping keeps this share of the curvature that the last matrix had along a step.
 _DAMPING = 0.2
 SAME_POINT = 0.25
@@ -79,10 +80,9 @@ class Margins:
             slope[rows[own]] = found[place[own] - start, :, which[rows[own]]]
         return slope
 
-    def linearised(self, position: Array, which: Array) -> tuple[Array, Array]:
-        """The values and the gradients of these margins at one point."""
-        values, count = self.values(position[None]), (len(which), 1)
-        return values[0, which], self.slopes(np.tile(position, count), np.tile(values, count), which)
+    def slopes_at(self, position: Array, values: Array, which: Array) -> Array:
+        """The gradients of several margins at one point."""
+        return self.slopes(np.tile(position, (len(which), 1)), np.tile(values, (len(which), 1)), which)
 
     def tolerance(self, distance: float) -> float:
         """How closely a design point at this distance can be placed, given the noise in the slopes and the values."""
@@ -158,7 +158,16 @@ def seek_design_point(
             return answer, True
         if (length := math.sqrt(step @ step)) < margins.tolerance(here.distance):
             return Tangent(here.position + step, 0.0, here.slope), True
-        moved = yield from line_search(margins.values, here.position, step * min(reach / length, 1), lowers_the_merit)
+        step = step * min(reach / length, 1)
+        position = here.position + step
+        values = yield margins.values, position
+        if not lowers_the_merit(position, values) and abs(values[which]) < steepness * min(length, reach) / 2:
+            # A good step along a curved boundary leaves it a little (the Maratos effect), so step back onto it.
+            position = position + values[which] / steepness * normal
+            values = yield margins.values, position
+        moved: tuple[Array, Array] | None = position, values
+        if not lowers_the_merit(position, values):
+            moved = yield from line_search(margins.values, here.position, step / 2, lowers_the_merit, _TRIES)
         if moved is None:
             if inverse.is_identity:
                 break
@@ -181,16 +190,20 @@ def seek_corner(margins: Margins, which: Array, position: Array, tolerance: floa
     A single margin is taken to be the largest of hidden branches, so its earlier planes stay, to stand for the others.
     Returns the end with the first margin's last gradient, and whether it converged.
     """
-    planes = np.empty((0, margins.dim + 1))
+    planes, values = np.empty((0, margins.dim + 1)), margins.values(position[None])
     for _ in range(_MOST_STEPS):
-        tangents = [Tangent(position, *each) for each in zip(*margins.linearised(position, which), strict=True)]
+        slopes = margins.slopes_at(position, values[0], which)
+        tangents = [Tangent(position, *each) for each in zip(values[0, which], slopes, strict=True)]
         if not all(each.is_usable for each in tangents):
             break
         planes = np.vstack([planes[: len(planes) * (margins.size == 1)], *(np.r_[x.normal, x.depth] for x in tangents)])
         if (moved := nearest_beyond(planes[:, :-1], planes[:, -1])) is None:
             break
-        if np.linalg.norm(moved - position) < tolerance:
-            return tangents[0]._replace(position=moved), True
+        values, length = margins.values(moved[None]), np.linalg.norm(moved - position)
+        # Right at the corner, differences would straddle the kink. So a short step onto the boundary ends the search.
+        gap = max(value / each.steepness for value, each in zip(values[0, which], tangents, strict=True))
+        if length < tolerance or (length < SAME_POINT / 2 and abs(gap) < tolerance / 10):
+            return Tangent(moved, values[0, which[0]], slopes[0]), True
         position = moved
     return tangents[0], False
 

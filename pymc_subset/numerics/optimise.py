@@ -17,21 +17,21 @@ Slope = Callable[[Array], tuple[Array, Array]]
 _MOST_STEPS = 150
 # A first step can be too long by orders of magnitude, as the scales are not known yet.
 _TRIES = 18
-# A log-density that can rise by no more than this is at its peak, for every purpose here.
-_NO_GAIN = 1e-3
+# A log-density that can rise by no more than this is at its peak, and the second change is mere rounding.
+_NO_GAIN, _NO_CHANGE = 1e-3, 1e-9
 _GENERATIONS = 150
 _COORDINATE_SWEEPS = 12
 
 
-def bfgs(slope: Slope, points: Array, scale: Array) -> tuple[Array, Array, Array]:
-    """The maxima, their heights and rough standard deviations there. Columns whose ``scale`` is zero stay."""
+def bfgs(slope: Slope, points: Array, is_free: Array) -> tuple[Array, Array, Array]:
+    """The maxima, their heights and rough standard deviations there. Only columns that are free move."""
 
     def evaluate(rows: Array) -> Array:
         height, gradient = slope(rows)
-        return np.column_stack([height, gradient * scale])
+        return np.column_stack([height, gradient * is_free])
 
     peaks, heights, variances = map(np.array, zip(*in_lockstep(_ascend(evaluate, x) for x in points), strict=True))
-    return peaks, heights, scale * np.sqrt(np.abs(variances))
+    return peaks, heights, is_free * np.sqrt(np.abs(variances))
 
 
 def _ascend(evaluate: Height, point: Array) -> Search[tuple[Array, float, Array]]:
@@ -42,12 +42,14 @@ def _ascend(evaluate: Height, point: Array) -> Search[tuple[Array, float, Array]
     def rises(position: Array, there: Array) -> bool:
         """Armijo's condition, but for a step so short that it changes nothing."""
         gain = there[0] - here[0]
-        return (gain > 1e-4 * (position - point) @ here[1:] or abs(gain) < 1e-9) and math.isfinite(there.sum())
+        return (gain > 1e-4 * (position - point) @ here[1:] or abs(gain) < _NO_CHANGE) and math.isfinite(there.sum())
 
     for _ in range(_MOST_STEPS if math.isfinite(here.sum()) else 0):
         step = inverse @ here[1:]
         step /= max(np.abs(step).max() / (1 + 3 * np.abs(point).max()), 1)
         if quiet == 3 or (moved := (yield from line_search(evaluate, point, step, rises, _TRIES))) is None:
+            break
+        if moved[1][0] - here[0] < _NO_CHANGE:
             break
         inverse = _updated(inverse, moved[0] - point, (here - moved[1])[1:])
         quiet = 0 if moved[1][0] - here[0] > _NO_GAIN else quiet + 1

@@ -65,3 +65,16 @@ def test_no_failure_at_all():
 
 def test_a_thin_region():
     assert "changes sign again" in solve(lambda u: np.maximum(3.5 - u[:, 0], u[:, 0] - 3.52), 1).warnings[0]
+
+
+def test_a_curved_corner_takes_one_search():
+    """Problem RP25. Differences at the corner itself mix its two sides."""
+    calls = []
+
+    def g(u):
+        calls.append(len(u))
+        return np.maximum(u[:, 0] ** 2 - 8 * u[:, 1] + 16, -16 * u[:, 0] + u[:, 1] + 32)
+
+    found, corner = solve(g, 2, starts=1), 64 - 3824**0.5
+    assert found.obstacle is None and sum(calls) < 120
+    assert found.beta == pytest.approx(np.hypot(corner, 16 * corner - 32), abs=2e-3)

@@ -1,5 +1,7 @@
 """Each route of the plan, forced by taking out those before it, and what the routes hand on to each other."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -9,7 +11,9 @@ from hard_problems import HARD
 from scipy import stats
 
 import pymc_subset as pms
+from pymc_subset.estimation.draws import Draws
 from pymc_subset.estimation.importance.sampler import ImportanceSampler
+from pymc_subset.estimation.posterior.tail_sampling import _is_missed
 
 sf = stats.norm.sf
 
@@ -71,3 +75,15 @@ def test_umbrella_sampling_does_not_lose_a_region_in_silence(without_routes):
         )
     for result in runs(simulation, 6, target_cov=0.15):
         assert abs(np.log(result.pf / exact)) < 4 * result.cov or not result.converged
+
+
+@pytest.mark.parametrize("dim", [4, 20, 200])
+def test_a_missed_region_is_told_from_a_visited_one_in_any_dimension(dim):
+    rng, white = np.random.default_rng(dim), Mock(whiten=lambda rows: rows)
+
+    def around(side, count):
+        return Draws.independent(rng.standard_normal((count, dim)) + side * 4 / dim**0.5, np.zeros(count))
+
+    region = around(1, 200).scaled_to(0.5)
+    assert _is_missed(region, around(-1, 1000), white)
+    assert not _is_missed(region, Draws.joined([around(-1, 900), around(1, 100)]), white)

@@ -32,7 +32,7 @@ def test_bfgs_finds_the_peak_of_a_badly_scaled_normal(dim, seed):
     def slope(x):
         return -np.square((x - mean) / scale).sum(axis=1) / 2, (mean - x) / scale**2
 
-    _, heights, _ = bfgs(slope, rng.normal(0, 3, (5, dim)), np.ones(dim))
+    _, heights, _ = bfgs(slope, rng.normal(0, 3, (5, dim)), np.ones(dim, bool))
     assert heights.max() > -0.05
 
 

@@ -42,7 +42,8 @@ def nearest_rays(branches: Margins, expected: float, rng: np.random.Generator) -
     """The rays along which a branch reaches zero, the nearest first."""
     if branches.size > branches.dim:  # Differences give all gradients at once.
         branches = replace(branches, gradient=None)
-    value, slope = branches.linearised(off_centre(branches.dim, rng), np.arange(branches.size))
+    (value,) = branches.values((start := off_centre(branches.dim, rng))[None])
+    slope = branches.slopes_at(start, value, np.arange(branches.size))
     with np.errstate(all="ignore"):
         length = np.hypot.reduce(slope, axis=1, initial=0)
         direction, linear = -np.copysign(1, value)[:, None] * slope / length[:, None], np.abs(value) / length

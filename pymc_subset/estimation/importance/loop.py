@@ -1,7 +1,7 @@
 """The loop of adaptive importance sampling: pilot samples teach the proposal, and then fresh draws measure.
 
-The pilots never count in the answer, so learning cannot bias it. The failure probability, a posterior's evidence, a
-curve's shared draws and a surrogate's population all go through this loop, each with a proposal of its own.
+The pilots never count in the answer, so learning cannot bias it. The failure probability and a posterior's evidence
+go through both parts. A surrogate's population needs only the first, and a curve's shared draws only the second.
 """
 
 from __future__ import annotations
@@ -38,7 +38,10 @@ class Sample(Protocol):
         """Add up to this many draws, at no more than a call each."""
 
     def draws_needed(self, cov: float) -> float:
-        """In all, to reach this c.o.v. with weights that can be trusted. Infinite if no draw has counted."""
+        """In all, to reach this c.o.v. with weights that can be trusted. Infinite if no draw has counted.
+
+        A sample may also take the occasion to plan its next draws.
+        """
 
 
 def adapt(pilot: Callable[[int], float], sizes: Iterable[int], cov: float = math.inf) -> Stages[float]:

@@ -133,7 +133,7 @@ class ImportanceSampler:
     def rough_failures(self) -> Draws | None:
         """Weighted failures in standard coordinates, which show roughly how probable each region is."""
         sample = self.best
-        if sample is None and self.regions.event.budget.left() > 10 * _ROUGH_DRAWS:
+        if sample is None and not self.regions.is_empty and self.regions.event.budget.left() > 10 * _ROUGH_DRAWS:
             sample = ImportanceSample(self.regions.event, self.proposal.density(), self.regions.mass, self.regions.rng)
             sample.extend(_ROUGH_DRAWS)
         return self.coordinates.reweighted(sample.failures()) if sample and sample.sums.effective_size else None
@@ -170,7 +170,7 @@ class ImportanceSampler:
     def _failures_to_reach(self) -> Draws | None:
         """A fit in many directions may have memorised the failures that it was made from, so it meets new ones."""
         pool, regions = self.pool, self.regions
-        is_cheap = pool is not None and pool.event is regions.event  # Other coordinates are those of a posterior.
+        is_cheap = pool is not None and pool.event.target.is_standard_normal
         if pool is not None and is_cheap and not regions.is_simple and regions.event.budget.left() > 4 * pool.run_cost:
             levels = pool.add_run(pool.settings.draws)
             if levels is not None and levels[-1].probability > 0:

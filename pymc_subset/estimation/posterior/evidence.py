@@ -21,6 +21,7 @@ from pymc_subset.numerics.rows import effective_size, thinned, truncated
 _CHECKED_DRAWS, _EFFICIENCY = 300, 0.5
 # Without a mixture to refit, Laplace's approximation must reach this share of effective draws.
 _LEAST_OF_LAPLACE = 0.25
+# The modes' own approximations keep this share of a proposal, for those that the draws never visit.
 _LAPLACE_SHARE = 0.15
 # More pilots than this seldom save a mixture that does not fit.
 _PILOTS = (400, 2000, 4000, 4000)

@@ -16,7 +16,6 @@ from pymc_subset.estimation.posterior.ranked import RankedCoordinates
 from pymc_subset.estimation.posterior.reaction import reaction_coordinates
 from pymc_subset.estimation.posterior.umbrella import UmbrellaSampler
 from pymc_subset.estimation.posterior.whitened import WhitenedCoordinates
-from pymc_subset.estimation.proposals.subspace import denoised
 from pymc_subset.estimation.starts.mcmc import divergence_warnings
 from pymc_subset.estimation.status import Status
 from pymc_subset.kernels.settings import RSHMC
@@ -29,9 +28,8 @@ _UMBRELLA_ROUNDS = 4
 _ROUGH_COV, _GOOD_COORDINATE = 0.3, 12
 # Chains make so many moves in each region, of which the later half count.
 _SETTLING_MOVES = 30
-# The regions' masses are rough. One is missed if it seems to hold the first share of pf, but the answer's failures
-# reach it less often than the second figure times its mass.
-_NOTABLE, _MISSED = 0.1, 0.05
+# The regions' masses are rough, so one counts as missed only if the failures reach it under this share as often as due.
+_MISSED = 0.05
 
 
 def by_umbrella(
@@ -66,9 +64,8 @@ def by_umbrella(
         return Status.SLOW_CHAINS
     _, sampler, ranked = min(trials, key=lambda trial: trial[0])
     estimate = yield from _refine_umbrella(sampler, ranked, failures)
-    if isinstance(estimate, Status) or not any(
-        _is_missed(each, estimate.failures, whitened.whitening) for each in regions[1:]
-    ):
+    notable = [region for region in regions if region.mass > min(target_cov, USUAL_COV)]
+    if isinstance(estimate, Status) or not any(_is_missed(x, estimate.failures, whitened.whitening) for x in notable):
         return estimate
     return estimate.stopped_by(
         Status.MISSED_REGION,
@@ -79,11 +76,14 @@ def by_umbrella(
 
 
 def _is_missed(region: Draws, failures: Draws, whitening: Whitening) -> bool:
-    """Whether too few of the failures lie as far in the region's direction as nine in ten of its own draws do."""
+    """Whether too few of the failures lie as far in the region's direction as nine in ten of its own draws do.
+
+    The direction comes from some of its chains and the distance from the others, as each chain is far out in its own.
+    """
     own, others = whitening.whiten(region.position), whitening.whiten(failures.position)
-    direction = denoised(own.mean(axis=0))
-    reached = np.mean(others @ direction >= np.quantile(own @ direction, 0.1))
-    return bool(region.mass > _NOTABLE and reached < _MISSED * region.mass)
+    is_odd = region.family % 2 == 1
+    direction, held_out = (own[is_odd].mean(axis=0), own[~is_odd]) if 0 < is_odd.mean() < 1 else (own.mean(axis=0), own)
+    return bool(np.mean(others @ direction >= np.quantile(held_out @ direction, 0.1)) < _MISSED * region.mass)
 
 
 def _settled(
@@ -99,6 +99,7 @@ def _settled(
     if not chosen or event.budget.left() < 4 * _SETTLING_MOVES * len(label):
         return [region.scaled_to(1) for region in regions]
     target, start = whitening.whitened(event.target), Draws.joined(chosen)
+    # In whitened coordinates, standard normals can stand for the draws that a mass matrix is fitted to.
     mover = RSHMC()._mover(target, rng.standard_normal((200, target.dim)))
     state, trail = mover.begin(whitening.whiten(start.position), start.value, rng), []
     for _ in range(_SETTLING_MOVES):
@@ -106,7 +107,12 @@ def _settled(
         mover.adapt(stats)
         trail.append(Draws.independent(state.position, state.value))
     late, label = Draws.joined(trail[_SETTLING_MOVES // 2 :]), np.tile(label, _SETTLING_MOVES // 2)
-    late = replace(late, position=whitening.colour(late.position), efficiency=CHAIN_EFFICIENCY)
+    late = replace(
+        late,
+        position=whitening.colour(late.position),
+        family=np.arange(len(late)) % len(start),
+        efficiency=CHAIN_EFFICIENCY,
+    )
     regions, density = [regions[0], *(late[label == at] for at in range(len(chosen)))], event.target.log_density
     assert density is not None
     masses = special.softmax([np.median(density(thinned(region.position, 100))) for region in regions])

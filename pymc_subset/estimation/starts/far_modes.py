@@ -21,6 +21,8 @@ _DRAWS = 600
 _NEGLIGIBLE = 1e-3
 # Draws with a smaller weight than this share of pf lie so far out that the model may break down, so they are not tried.
 _WEIGHTLESS = 1e-4
+# What a missed mode may add to a plain run, whose own c.o.v. is about this.
+_PLAIN_COV = 0.3
 
 
 class Unvisited(NamedTuple):
@@ -84,8 +86,10 @@ def _is_nearest(some: Sequence[Mode], modes: Sequence[Mode], rows: Array) -> Arr
     return np.array([any(mode is each for each in some) for mode in modes])[nearest]
 
 
-def checked_for_far_modes(estimate: Estimate, event: RareEvent, tolerance: float, rng: np.random.Generator) -> Estimate:
-    """The estimate, no longer converged if a mode that it left out adds more than this share to it."""
+def checked_for_far_modes(
+    estimate: Estimate, event: RareEvent, target_cov: float | None, rng: np.random.Generator
+) -> Estimate:
+    """The estimate, no longer converged if a mode that it left out adds more to it than the target allows."""
     if not event.modes or not estimate.runs[0]:
         return estimate
     target, pf = event.target, 0.0 if estimate.probability.misses else estimate.probability.value
@@ -99,11 +103,11 @@ def checked_for_far_modes(estimate: Estimate, event: RareEvent, tolerance: float
     )
     # The later levels may have found their way there, and then have counted a part of it.
     reached = _is_nearest(far.modes, event.modes, estimate.failures.position[:, target.informed_columns])
-    if missed <= tolerance * pf + (reached.mean() * estimate.probability.interval(0.95)[1] if pf else 0):
+    if missed <= (target_cov or _PLAIN_COV) * pf + (
+        reached.mean() * estimate.probability.interval(0.95)[1] if pf else 0
+    ):
         return estimate
-    cure = (
-        "Set target_cov, which measures such modes" if estimate.estimator == "subset" else "Ask about each mode alone"
-    )
+    cure = "Set target_cov, which measures such modes" if target_cov is None else "Ask about each mode alone"
     return estimate.stopped_by(
         Status.MISSED_REGION,
         f"The posterior has a second mode that level 0 never visits. Failures there have a probability of roughly "

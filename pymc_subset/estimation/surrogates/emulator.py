@@ -42,7 +42,7 @@ _LARGEST_FACTOR = 1.3
 class ExpensiveLikelihood:
     """``outputs`` calls the solvers, and ``given`` is the log-likelihood of some rows with such outputs.
 
-    The other fields are as for a `ExpensiveFunction`.
+    The other fields are as for an `ExpensiveFunction`.
     """
 
     outputs: Callable[[Array], Array]
