@@ -33,7 +33,8 @@ def test_bfgs_finds_the_peak_of_a_badly_scaled_normal(dim, seed):
         return -np.square((x - mean) / scale).sum(axis=1) / 2, (mean - x) / scale**2
 
     _, heights, _ = bfgs(slope, rng.normal(0, 3, (5, dim)), np.ones(dim, bool))
-    assert heights.max() > -0.05
+    # Within a standard deviation of the peak, where the Newton steps of Laplace's approximation take over.
+    assert heights.max() > -0.5
 
 
 @pytest.mark.parametrize("are_rough", [False, True])
