@@ -14,6 +14,7 @@ from pymc_subset.numerics.searches import in_lockstep
 
 _PLANE_DIMS = 1500
 _POOR_FIT = 0.02  # the share of the values' variance that a quadratic may leave unexplained
+_TRIES = 15  # a narrow valley takes short steps, and those on a fit cost no call
 
 
 @dataclass(frozen=True)
@@ -128,8 +129,10 @@ def _step_inwards(point: Array, fit: Array) -> Array | None:
     dim = len(point)
     bend = np.zeros((dim, dim))
     bend[np.triu_indices(dim)] = fit[dim + 1 :]
-    quadratic = Margins(
-        dim, lambda x: _terms(x - point) @ fit[:, None], lambda x, _: fit[1 : dim + 1] + (x - point) @ (bend + bend.T)
-    )
+
+    def gradient(rows: Array, _: Array) -> Array:
+        return np.asarray(fit[1 : dim + 1] + (rows - point) @ (bend + bend.T))
+
+    quadratic = Margins(dim, lambda rows: _terms(rows - point) @ fit[:, None], gradient, tries=_TRIES)
     ((end, has_converged),) = in_lockstep([seek_design_point(quadratic, 0, point, fit[:1])])
     return (end.position if end.depth > 0 else 0) - point if has_converged else None

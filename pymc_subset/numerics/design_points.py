@@ -27,8 +27,7 @@ TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
 _LONGEST_STEP = 6.25
 FARTHEST = 38.0
 """Beyond this distance a probability is no longer a float."""
-# A search stalls, as at a kink, when so many ever shorter steps bring no gain.
-_MOST_STEPS, _TRIES = 40, 3
+_MOST_STEPS = 40
 # Powell's damping keeps this share of the curvature that the last matrix had along a step.
 _DAMPING = 0.2
 SAME_POINT = 0.25
@@ -47,6 +46,8 @@ class Margins:
         Takes points, and the index of a margin for each. Without it differences serve, of this ``step`` if given.
     are_rough
         Whether their design points only guide an importance density, and so need not be placed closely.
+    tries
+        A search stalls, as at a kink, when so many ever shorter steps bring no gain.
     """
 
     dim: int
@@ -55,6 +56,7 @@ class Margins:
     size: int = 1
     step: float | None = None
     are_rough: bool = False
+    tries: int = 3
 
     @cached_property
     def differences(self) -> Differences:
@@ -167,7 +169,7 @@ def seek_design_point(
             values = yield margins.values, position
         moved: tuple[Array, Array] | None = position, values
         if not lowers_the_merit(position, values):
-            moved = yield from line_search(margins.values, here.position, step / 2, lowers_the_merit, _TRIES)
+            moved = yield from line_search(margins.values, here.position, step / 2, lowers_the_merit, margins.tries)
         if moved is None:
             if inverse.is_identity:
                 break

@@ -125,11 +125,11 @@ def test_labels_and_constants():
     assert table.loc["sure", ["first_order", "shift", "shift_sd", "failure_mean"]].tolist() == [0, 0, 0, 1]
 
 
-def design_point(limit_state, dim, **settings):
+def design_point(limit_state, dim, seed=1, **settings):
     with pm.Model():
         return (
             pms.SubsetSimulation(limit_state(pm.Normal("x", shape=dim)))
-            .run(random_seed=1, **QUIET, **settings)
+            .run(random_seed=seed, **QUIET, **settings)
             .design_point()
         )
 
@@ -150,8 +150,9 @@ def test_design_point_is_in_one_region_and_not_between_them(dim):
     np.testing.assert_allclose(abs(either["x"]), math.sqrt(8) * (np.arange(dim) < 2), atol=0.05)
 
 
-def test_design_point_of_a_narrow_valley_in_many_dimensions():
-    point = design_point(lambda x: 4 - x.sum() / 10 + 2.5 * (x[0] - x[1]) ** 2, 100)
+@pytest.mark.parametrize("seed", range(4))
+def test_design_point_of_a_narrow_valley_in_many_dimensions(seed):
+    point = design_point(lambda x: 4 - x.sum() / 10 + 2.5 * (x[0] - x[1]) ** 2, 100, seed)
     np.testing.assert_allclose(point["x"], 0.4, atol=0.01)
 
 
