@@ -71,8 +71,18 @@ def test_sparse_adjacency():
 def test_lkj_correlation():
     rv = pm.LKJCorr.dist(n=4, eta=2.5)
     mapped = Mapped(rv)
-    below = (..., *np.tril_indices(4, -1))
-    assert_density(rv, mapped, free=lambda x: x[below] if rv.ndim == 2 else x, normalised=False)
+    above = (..., *np.triu_indices(4, 1))
+
+    def correlations(x):
+        return (x @ np.swapaxes(x, -1, -2))[above] if rv.ndim == 2 else x
+
+    def logp(_, values):
+        """The textbook's, as PyMC 6.3 leaves a Jacobian out of its own."""
+        matrix = np.tile(np.eye(4), (len(values), 1, 1))
+        matrix[above] = correlations(values)
+        return 1.5 * np.log(np.linalg.eigvalsh(matrix, UPLO="U")).sum(axis=1)
+
+    assert_density(rv, mapped, free=correlations, normalised=False, logp=logp)
     assert_gradient(mapped)
 
 

@@ -88,7 +88,7 @@ def pymc_logp(rv, values):
         return np.array([function(each) for each in values])
 
 
-def assert_density(rv, mapped=None, free=lambda x: x, scale=1.0, normalised=True):
+def assert_density(rv, mapped=None, free=lambda x: x, scale=1.0, normalised=True, logp=pymc_logp):
     """Check the change of variables against PyMC's density. `free` picks the coordinates it is a density of."""
     mapped = mapped or Mapped(rv)
     u = scale * np.random.default_rng(1).standard_normal((4, mapped.dim))
@@ -97,7 +97,7 @@ def assert_density(rv, mapped=None, free=lambda x: x, scale=1.0, normalised=True
     for point in u:
         jacobian = (free(mapped(point + steps)) - free(mapped(point - steps))).reshape(mapped.dim, -1) / 2e-5
         expected.append(stats.norm.logpdf(point).sum() - np.linalg.slogdet(jacobian)[1])
-    difference = pymc_logp(rv, mapped(u)) - expected
+    difference = logp(rv, mapped(u)) - expected
     np.testing.assert_allclose(difference, 0 if normalised else difference[0], atol=1e-5)
 
 
