@@ -97,11 +97,31 @@ def openturns_form(g, dim, second_order=False):
     return Answer(pf, np.nan, counted.calls)
 
 
-def openturns_subset(g, dim, seed):
+def openturns_form_sampling(g, dim, seed, calls):
+    """FORM with forward differences, and importance sampling about its design point with the calls that are left."""
+    import openturns as ot
+
+    ot.RandomGenerator.SetSeed(seed)
+    counted, search = _Counted(g), ot.AbdoRackwitz()
+    search.setStartingPoint([0.0] * dim)
+    # Its defaults place the design point to 1e-5, which takes several times the calls and helps no sampling.
+    for error in ("Absolute", "Relative", "Residual", "Constraint"):
+        getattr(search, f"setMaximum{error}Error")(1e-2)
+    form = ot.FORM(search, _openturns_event(counted, dim, forward=True))
+    form.run()
+    sampling = ot.PostAnalyticalImportanceSampling(form.getResult())
+    sampling.setMaximumOuterSampling(max(calls - counted.calls, 100))
+    sampling.setMaximumCoefficientOfVariation(0.05)
+    sampling.run()
+    result = sampling.getResult()
+    return Answer(result.getProbabilityEstimate(), result.getCoefficientOfVariation(), counted.calls)
+
+
+def openturns_subset(g, dim, seed, draws=DRAWS):
     """One subset run."""
     import openturns as ot
 
-    return _openturns(lambda event: ot.SubsetSampling(event, 2.0, P0), g, dim, seed)
+    return _openturns(lambda event: ot.SubsetSampling(event, 2.0, P0), g, dim, seed, draws)
 
 
 def openturns_nais(g, dim, seed):
@@ -118,26 +138,29 @@ def openturns_cross_entropy(g, dim, seed):
     return _openturns(lambda event: ot.StandardSpaceCrossEntropyImportanceSampling(event, P0), g, dim, seed)
 
 
-def _openturns_event(counted, dim):
+def _openturns_event(counted, dim, forward=False):
     import openturns as ot
 
     ot.Log.Show(ot.Log.NONE)
     function = ot.PythonFunction(dim, 1, func_sample=lambda points: counted(points)[:, None])
+    if forward:
+        function = ot.MemoizeFunction(function)
+        function.setGradient(ot.NonCenteredFiniteDifferenceGradient(1e-6, function.getEvaluation()))
     # Above 100 dimensions the full normal's dense covariance is the slower of the two.
     inputs = ot.Normal(dim) if dim <= 100 else ot.JointDistribution([ot.Normal()] * dim)
     return ot.ThresholdEvent(ot.CompositeRandomVector(function, ot.RandomVector(inputs)), ot.LessOrEqual(), 0.0)
 
 
-def _openturns(make_algorithm, g, dim, seed):
+def _openturns(make_algorithm, g, dim, seed, draws=DRAWS):
     import openturns as ot
 
     ot.RandomGenerator.SetSeed(seed)
     counted = _Counted(g)
     algorithm = make_algorithm(_openturns_event(counted, dim))
     # One block moves every chain once. A larger block would stop the chains.
-    block = round(DRAWS * P0)
+    block = round(draws * P0)
     algorithm.setBlockSize(block)
-    algorithm.setMaximumOuterSampling(DRAWS // block)
+    algorithm.setMaximumOuterSampling(draws // block)
     algorithm.run()
     result = algorithm.getResult()
     return Answer(result.getProbabilityEstimate(), result.getCoefficientOfVariation(), counted.calls)

@@ -30,7 +30,7 @@ _CONFIDENCE = 0.95
 # The share of max_evals that the shared draws may take. The rest is for their check.
 _JOINT_SHARE = 0.75
 # Shared draws take the calls of about this many answers, and one element's surrogate about this many calls.
-_ANSWERS, _LEARNING = 2, 100
+_ANSWERS, _LEARNING = 2, 40
 # Rarer elements than this are no concern of a decision, and expensive to check.
 _RAREST_CHECKED = 1e-12
 
@@ -91,7 +91,7 @@ class _Curve:
     def _measure_jointly(self) -> JointEstimate:
         series, array = self.series, self.array
         simulation = SubsetSimulation(array.tensor.any(), **series.setup)
-        # Each element then learns a surrogate of its own.
+        # Each element then has a run of its own, which goes on from what the earlier ones have learnt.
         can_learn = series.options.method == "surrogate" or (series.options.max_evals or 0) >= _LEARNING * array.size
         if (can_learn and series.settle_method(simulation, _ANSWERS)) or not can_share(
             simulation._reliability, array.size

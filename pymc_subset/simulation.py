@@ -100,7 +100,8 @@ class SubsetSimulation:
         target_cov : float, optional
             Go on until pf has this coefficient of variation.
         max_evals : int, optional
-            A hard limit on ``n_evals + n_grad_evals``. The best answer so far has ``converged=False``.
+            A hard limit on ``n_evals + n_grad_evals``. The best answer so far has ``converged=False``. The calls of a
+            solver in the likelihood count on a surrogate, and with ``target_cov`` and ``method="auto"``.
         down_to : float, optional
             Where no threshold is known: run down to this probability, and take the threshold found there.
         max_seconds : float, optional
@@ -110,9 +111,9 @@ class SubsetSimulation:
             calls if the limit state has a gradient, and takes a sixth of ``max_evals``.
             If pf is over 0.9, it takes a second run.
         method : {"auto", "sampling", "surrogate"}
-            "surrogate" learns the limit state from about a hundred calls, samples on that, and corrects the answer
-            with fresh calls, to ``target_cov`` or else 5%. "auto" takes it, where it applies, if ``target_cov`` is set
-            and ``max_evals`` is at most ten times ``draws``.
+            "surrogate" learns the solvers' outputs from a few hundred calls, samples on that, and corrects the answer
+            with fresh calls, to ``target_cov`` or else 5%. "auto" takes it if ``target_cov`` is set, and ``max_evals``
+            is too small for sampling, a solver has a coarse model, or one in the likelihood has many inputs.
 
         Returns
         -------
@@ -157,8 +158,8 @@ def failure_probability(
     """The probability of ``limit_state <= threshold``, or of a Boolean event, to a given precision.
 
     Subset Simulation finds the failure regions, a search looks for any that it missed, and importance sampling
-    measures them; where its weights cannot be trusted, independent runs are pooled. With ``max_evals`` up to
-    10,000, all this is done on a surrogate, which true calls then correct.
+    measures them; where its weights cannot be trusted, independent runs are pooled. With a small ``max_evals``,
+    all this is done on a surrogate, which true calls then correct.
 
     Parameters
     ----------

@@ -69,7 +69,7 @@ def test_an_example_runs(name, capsys, monkeypatch, tmp_path):
             pytest.skip("needs the opensees extra")
     if name == "external_program" and not shutil.which("awk"):
         pytest.skip("needs awk")
-    monkeypatch.setattr(sys, "argv", [name])
+    monkeypatch.setattr(sys, "argv", [name, "--small"] if name == "plate" else [name])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     output = capsys.readouterr().out
     assert "pf" in output or list(tmp_path.glob("*.png"))

@@ -43,7 +43,7 @@ ROUTES = {
     "a solver in the likelihood": (
         lambda: measured(pms.simulator(np.tanh)),
         {"max_evals": 200},
-        ["learning the likelihood", "sampling on the surrogate", "likelihood check"],
+        ["surrogate", "active learning", "sampling on the surrogate", "surrogate check"],
     ),
 }
 

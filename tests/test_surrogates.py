@@ -42,7 +42,7 @@ def test_auto_takes_a_surrogate_only_for_a_target_that_sampling_cannot_reach():
     assert simulation.run(target_cov=0.05, max_evals=50_000, **QUIET).estimator == "importance"
 
 
-def test_a_system_shows_no_value_of_the_solver_that_it_did_not_compute(tmp_path):
+def test_a_system_on_a_surrogate_is_saved_with_its_variables(tmp_path):
     with pm.Model():
         x = pm.Normal("x", shape=2)
         response = pm.Deterministic("response", pms.simulator(np.exp, shape=2)(x))
@@ -57,18 +57,25 @@ def test_a_system_shows_no_value_of_the_solver_that_it_did_not_compute(tmp_path)
         set(loaded.failure.posterior)
         == set(loaded.levels[0].posterior)
         == set(loaded.design_point())
-        == {"x", "double"}
+        == {"x", "double", "response", "is_large"}
     )
     assert loaded.components()["share"].iloc[0] == pytest.approx(tail(3.5) / (tail(3.5) + tail(3.7)), abs=0.05)
     assert loaded.exceedance_interval(0.0) == pytest.approx(loaded.interval())
 
 
 def test_the_curve_is_as_unsure_as_the_surrogate():
-    with pm.Model():
-        x = pm.Normal("x", shape=3)
-        result = run(3.5 - x[0] + pt.sin(3 * x[1]) * pt.sin(3 * x[2]) * pt.sigmoid(6 - 4 * x[0]), max_evals=60)
-    low, high = result.exceedance_interval(2.5)
-    assert high / low > 2
+    widths = []
+    for ripple in (0, 1):
+        with pm.Model():
+            x = pm.Normal("x", shape=3)
+            result = run(
+                3.5 - x[0] + ripple * pt.sin(3 * x[1]) * pt.sin(3 * x[2]) * pt.sigmoid(6 - 4 * x[0]), max_evals=60
+            )
+        low, high = result.exceedance_interval(2.5)
+        a, b, c = np.random.default_rng(0).standard_normal((3, 100_000))
+        assert low < np.mean(a - ripple * np.sin(3 * b) * np.sin(3 * c) / (1 + np.exp(4 * a - 6)) > 1) < high
+        widths.append(np.log(high / low))
+    assert widths[1] > 1.5 * widths[0]
 
 
 @pytest.mark.parametrize("policy, exact", [("safe", tail(3) - tail(3.5)), ("failure", tail(3) + tail(3.5))])
@@ -153,8 +160,7 @@ def test_what_a_surrogate_cannot_do_is_refused_before_any_call_and_auto_then_sam
         x, limit = pm.Normal("x", shape=40), pm.Data("limit", 25.0)
         wide, narrow = limit - pms.simulator(lambda x: seen.append(x) or x.sum())(x), limit - pm.Normal("y")
         for g, options, words in [
-            (wide, {}, "40 random inputs and no gradient.*needs max_evals of about"),
-            (narrow, {"wrt": ["limit"]}, "takes no wrt"),
+            (pt.switch(x[0] > limit, 0, wide), {"wrt": ["limit"]}, "may move a step"),
             (narrow, {"down_to": 1e-4}, "takes no down_to"),
             (narrow, {"max_evals": 10}, "at least 20"),
         ]:
@@ -163,5 +169,5 @@ def test_what_a_surrogate_cannot_do_is_refused_before_any_call_and_auto_then_sam
         with pytest.raises(ValueError, match="method must be"):
             run(narrow, method="kriging")
         assert not seen
-        result = run(wide)
-    assert result.estimator == "subset" and not result.converged and "no gradient" in result.warnings[-1]
+        result = run(wide, max_evals=50)
+    assert result.estimator == "subset" and not result.converged and "at least 64" in result.warnings[-1]

@@ -50,6 +50,8 @@ _JUMP_DRAWS, _DENSITY_JUMP_DRAWS = 100, 1000
 _LEAST_JUMP = 0.1
 # A search for a jump takes up to this share of the extra calls.
 _JUMP_SHARE = 0.4
+# On a surrogate: the draws that show its boundary, and the least and the most of them that get true calls.
+_FREE_DRAWS, _LEAST_PAIRS, _MOST_PAIRS = 4000, 8, 50
 
 _REFUSALS: dict[type, tuple[str, str]] = {
     OutOfBudget: ("needs more calls than are left", "Raise max_evals or draws."),
@@ -102,7 +104,7 @@ def differentiate(
 ) -> tuple[Estimate, Derivatives]:
     """The estimate with any new warnings, and the derivatives. Those that cannot be had are NaN."""
     budget.steps.begin("derivatives")
-    work = _Differentiation(model, estimate, budget, rng)
+    work = (_Differentiation if estimate.surrogate is None else _OnSurrogate)(model, estimate, budget, rng)
     with np.errstate(all="ignore"):
         found = work.run()
     known = sum(int(np.isfinite(value).sum()) for value, _ in found.values())
@@ -111,6 +113,8 @@ def differentiate(
 
 
 class _Differentiation:
+    _scale_draws = _SCALE_DRAWS
+
     def __init__(self, model: ParametricModel, estimate: Estimate, budget: Budget, rng: np.random.Generator) -> None:
         self.model, self.estimate, self.budget, self.rng, self.data = model, estimate, budget, rng, model.values
         ends = np.cumsum([each.size for each in self.data.values()])
@@ -200,12 +204,15 @@ class _Differentiation:
         if cost is None:
             slope = self._differences(self.model.limit_state, moving, position, value, np.abs(depth[rows]))
             slope[np.isinf(slope)] = 0.0
-            steepness = self._rough_steepness(position, value)
+            steepness = self._rough_steepness(partial(self.model.limit_state, {}), position, value)
         else:
             slope, gradient = self.model.limit_slopes(position)
             steepness = np.hypot.reduce(gradient, 1, initial=0)
         boundary = Boundary(rows, chance, value - self.estimate.threshold, steepness, slope)
-        terms, places = boundary_terms(sample, boundary, min(self.estimate.probability.value, 1)), self._columns(moving)
+        return self._vetted(boundary_terms(sample, boundary, min(self.estimate.probability.value, 1)), moving, stepping)
+
+    def _vetted(self, terms: Array, moving: Sequence[str], stepping: Sequence[str] = ()) -> Array:
+        places = self._columns(moving)
         for each in moving:
             own = np.isin(places, self.columns[each])
             if each in stepping:
@@ -217,11 +224,11 @@ class _Differentiation:
                 )
         return terms
 
-    def _rough_steepness(self, position: Array, value: Array) -> Array:
+    def _rough_steepness(self, limit_state: Callable[[Array], Array], position: Array, value: Array) -> Array:
         """From differences along a few directions. It only tells unlike modes apart, so that will do."""
         spread = self.estimate.runs[0][0].position.std(axis=(0, 1))
         directions = np.linalg.qr(self.rng.standard_normal((len(spread), _DIRECTIONS)))[0].T * spread
-        differences = Differences(partial(self.model.limit_state, {}), are_rough=True)
+        differences = Differences(limit_state, are_rough=True)
         steepness = np.hypot.reduce(differences.slopes(position, value, directions), 1, initial=0)
         if (is_seen := (steepness > 0) & np.isfinite(steepness)).any():  # a solver may round a change away
             steepness[~is_seen] = np.median(steepness[is_seen])
@@ -243,7 +250,9 @@ class _Differentiation:
         for each in parameters:
             for column, direction in zip(self.columns[each], np.eye(self.data[each].size), strict=True):
                 change = self._change(function, each, direction, position, value)
-                scale = _scale(change, float(self.data[each].ravel() @ direction), unit, _SHARE_OF_SCALE)
+                scale = _scale(
+                    change, float(self.data[each].ravel() @ direction), unit, _SHARE_OF_SCALE, self._scale_draws
+                )
                 if scale.step:
                     slopes[:, column] = change(scale.step, np.arange(len(value))) / scale.step
                     self._step_errors[column] = max(self._step_errors[column], scale.error)
@@ -281,7 +290,45 @@ class _Differentiation:
         return has_jump(along, position, least, calls - (self.budget.spent() - spent) / 2)
 
 
-def _scale(change: _Change, value: float, unit: Array, wanted: float) -> ParameterScale:
+class _OnSurrogate(_Differentiation):
+    """The surrogate tells how pf changes with the threshold, and true calls how a parameter moves the boundary."""
+
+    _scale_draws = 2
+
+    def _boundary_terms(self, sample: Draws, moving: Sequence[str]) -> Array:
+        estimate, columns, cost = self.estimate, self._columns(moving), self.model.calls_a_gradient
+        assert estimate.surrogate is not None
+        rows, chance = pick_near_boundary(sample, _FREE_DRAWS, self.rng)
+        steepness = self._rough_steepness(estimate.surrogate.values, sample.position[rows], sample.value[rows])
+        boundary = Boundary(rows, chance, sample.value[rows] - estimate.threshold, steepness, np.ones((len(rows), 1)))
+        by_threshold = boundary_terms(sample, boundary, min(estimate.probability.value, 1))
+
+        scaling = 0 if cost else len(columns) * _SCALE_CALLS * self._scale_draws // _SCALE_DRAWS
+        if (count := min((self.budget.left() - scaling) // (1 + (cost or len(columns))), _MOST_PAIRS)) < _LEAST_PAIRS:
+            raise OutOfBudget
+        rows, repeats = np.unique(
+            resample(sample.weight * np.maximum(-by_threshold[:, 0], 0), count, self.rng), return_counts=True
+        )
+        position, value = sample.position[rows], self.model.limit_state({}, sample.position[rows])
+        if cost:
+            slope = self.model.limit_slopes(position)[0]
+        else:
+            depth = np.full(len(rows), 1 / abs(sample.weight @ by_threshold[:, 0]))
+            slope = self._differences(self.model.limit_state, moving, position, value, depth)
+        if np.count_nonzero(is_valid := np.isfinite(value) & ~np.isinf(slope).any(axis=1)) < _LEAST_PAIRS / 2:
+            raise HiddenBoundary
+        slope, share = slope[is_valid], repeats[is_valid] / repeats[is_valid].sum()
+        mean = share @ slope
+        scatter = np.sqrt(share**2 @ np.square(slope - mean) / (1 - share @ share))
+        # The first factor holds only if the true values fall as fast as the surrogate's.
+        (pace, _), variance = np.polyfit(sample.value[rows][is_valid], value[is_valid], 1, cov=True)
+        doubt = max(abs(pace - 1), math.sqrt(variance[0, 0]))
+        errors = np.square([self._step_errors[columns], np.nan_to_num(scatter / mean)]).sum(axis=0)
+        self._step_errors[columns] = np.sqrt(errors + doubt**2)
+        return self._vetted(by_threshold * mean, moving)
+
+
+def _scale(change: _Change, value: float, unit: Array, wanted: float, draws: int = _SCALE_DRAWS) -> ParameterScale:
     """A parameter's scale, which is sought at a few rows.
 
     A parameter of a minor mode has no effect there, or none until that mode takes over. The rows that feel a shorter
@@ -289,7 +336,7 @@ def _scale(change: _Change, value: float, unit: Array, wanted: float) -> Paramet
     """
 
     def among(rows: Array) -> ParameterScale:
-        rows = thinned(rows[unit[rows] > 0], _SCALE_DRAWS)
+        rows = thinned(rows[unit[rows] > 0], draws)
         return parameter_scale(lambda step: change(step, rows) / unit[rows], value, wanted)
 
     rows = np.arange(len(unit))

@@ -111,5 +111,9 @@ class Share:
     def left(self) -> int:
         return int(max(min(self._ends - self._budget.spent(), self._budget.left()), 0))
 
+    def grow(self, fraction: float, most: float) -> None:
+        """To what `Budget.share` would give now, if that is more."""
+        self._ends = max(self._ends, self._budget.share(fraction, most)._ends)
+
     def close(self) -> None:
         self._ends = 0

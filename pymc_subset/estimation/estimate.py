@@ -36,7 +36,7 @@ class RareEvent:
     """The event ``target.limit_state <= threshold`` under the target's density. Its calls count in ``budget``.
 
     ``modes`` are those of the density that are known, if it is not the standard normal. ``calls_solver`` says
-    whether the limit state calls a solver.
+    whether the limit state calls a solver. An importance sample for it has at least ``least_draws``.
     """
 
     target: Target
@@ -45,6 +45,7 @@ class RareEvent:
     modes: tuple[Mode, ...] = ()
     predictors: PredictorFunctions | None = None
     calls_solver: bool = False
+    least_draws: int = 0
 
 
 @dataclass(frozen=True)
@@ -55,20 +56,22 @@ class SurrogateReport:
     ----------
     points, checks
         The true calls that it learnt from, and the fresh ones that corrected its pf by ``factor``.
-    likelihood_calls
-        Those of a solver in the likelihood, which has a surrogate too. The limit state may then need none.
-    margins
-        Its margins at some rows.
+    subject
+        What it stands in for, in words.
+    values, margins, deterministics
+        Its limit state, its margins, and the model's quantities that follow from its outputs, at some rows.
     curve_error
         Some values of the limit state, and the c.o.v. that it leaves in the probability of each.
     """
 
-    points: int = 0
-    checks: int = 0
-    factor: float = 1.0
-    margins: Callable[[Array], Array] | None = None
-    curve_error: Callable[[], tuple[Array, Array]] | None = None
-    likelihood_calls: int = 0
+    points: int
+    checks: int
+    factor: float
+    subject: str
+    values: Callable[[Array], Array]
+    margins: Callable[[Array], Array]
+    deterministics: Callable[[Array], dict[str, Array]]
+    curve_error: Callable[[], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from pymc_subset.estimation.pooling import Pool
 from pymc_subset.estimation.posterior.whitened import WhitenedCoordinates
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.subset import Estimator, SubsetSettings
-from pymc_subset.estimation.surrogates.emulator import ExpensiveLikelihood
-from pymc_subset.estimation.surrogates.metamodel import ExpensiveFunction
+from pymc_subset.estimation.surrogates.expensive import ExpensiveFunction
 from pymc_subset.estimation.surrogates.substitute import SurrogateTask
+from pymc_subset.kernels.target import Array
 
 # Fewer calls than this are better spent on more draws of the levels than on a proposal.
 _LEAST_CALLS = 300
@@ -27,11 +27,14 @@ _COMMON = 0.05
 
 
 class Surrogates(NamedTuple):
-    """The functions that a small budget calls for surrogates of, or the reason that none can be learnt."""
+    """The function that a small budget calls for a surrogate of, or the reason that none can be learnt.
 
-    limit_state: ExpensiveFunction | None = None
-    likelihood: ExpensiveLikelihood | None = None
+    If it ``may_give_up``, the levels take over from a surrogate that does not fit.
+    """
+
+    function: ExpensiveFunction | None = None
     refusal: str | None = None
+    may_give_up: bool = False
 
 
 @dataclass
@@ -42,6 +45,10 @@ class Findings:
     ----------
     first, start
         The first subset run, which has no levels until it is made, and its level 0.
+    plain_draws
+        Independent draws that a surrogate has paid for, and that level 0 begins with.
+    is_rationed
+        Whether the first run had fewer draws than asked for, to fit the budget.
     is_worth_a_search
         False if pooled runs are the better use of the calls, as failure is common or few calls are left.
     pool
@@ -69,6 +76,8 @@ class Findings:
     surrogates: Surrogates
     first: Estimate
     start: Start = field(init=False)
+    plain_draws: Array | None = None
+    is_rationed: bool = False
     is_worth_a_search: bool = False
     pool: Pool | None = None
     known: list[Draws] = field(default_factory=list)
@@ -93,7 +102,7 @@ class Findings:
 
     @property
     def is_short_of_calls(self) -> bool:
-        return self.event.budget.left() < _LEAST_CALLS
+        return self.is_rationed or self.event.budget.left() < _LEAST_CALLS
 
     @property
     def is_normalised(self) -> bool:

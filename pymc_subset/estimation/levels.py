@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Start:
         More draws from the density, as rows, if there are any; a mass matrix is fitted to them.
     stats
         ``(chains, draws)`` statistics of the sampler that made the draws.
+    subspace
+        That of the `Target`, if the sampler has found one.
     """
 
     position: Array
@@ -38,6 +40,7 @@ class Start:
     stats: Stats = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     log_evidence: float | None = None
+    subspace: Array | None = None
 
     @property
     def rows(self) -> Array:
@@ -83,12 +86,21 @@ Goal = Callable[[Array, float], float]
 """The lowest threshold worth setting, from a level's values and the probability of its domain."""
 
 
+class Sizes(Protocol):
+    """For levels that are sized as they come."""
+
+    def draws_after(self, levels: Sequence[Level]) -> int: ...
+
+    def can_extend(self, level: Level, draws: int) -> bool:
+        """Whether the chains of a level that has stalled should go on for so many more draws."""
+
+
 def climb(
     start: Start,
     value: Array,
     mover: Mover,
     goal: Goal,
-    draws: int,
+    draws: int | Sizes,
     p0: float,
     rng: np.random.Generator,
     thresholds: Sequence[float] | None = None,
@@ -102,18 +114,27 @@ def climb(
     stats = {"accepted": np.ones(value.shape, bool)} | start.stats
     bound, probability = math.inf, 1.0
     length = max(2, round(1 / p0))
-    chains = math.ceil(draws / length)
-    for index in itertools.count():
+    levels: list[Level] = []
+    while True:
+        index = len(levels)
         if thresholds is None:
             threshold = next_threshold(value.ravel(), p0, goal(value, probability))
         else:
             threshold = thresholds[index]
         level = Level(position, value, family, stats, bound, threshold)
-        yield level
         survivors = np.flatnonzero(level.survives)
+        if index and not (len(survivors) or isinstance(draws, int)) and draws.can_extend(level, len(value) * length):
+            more, values, seen = _grow(mover, position[:, -1], value[:, -1], bound, length, rng)
+            position, value = np.hstack([position, more[:, 1:]]), np.hstack([value, values[:, 1:]])
+            stats = {name: np.hstack([each, seen[name][:, 1:]]) for name, each in stats.items()}
+            family = np.repeat(family[:, :1], value.shape[1], axis=1)
+            continue
+        levels.append(level)
+        yield level
         if not len(survivors) or (thresholds is not None and index + 1 == len(thresholds)):
             return
         bound, probability = threshold, probability * level.probability
+        chains = math.ceil((draws if isinstance(draws, int) else draws.draws_after(levels)) / length)
         seeds = np.unravel_index(survivors[spread_evenly(len(survivors), chains, rng)], value.shape)
         family = np.repeat(family[seeds][:, None], length, axis=1)
         position, value, stats = _grow(mover, position[seeds], value[seeds], bound, length, rng)

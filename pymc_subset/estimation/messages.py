@@ -19,6 +19,10 @@ _CAUSES = {
     Status.MAX_EVALS_IN_LEARNING: (
         "max_evals={max_evals:.0f} left too few calls to learn where the failures are; raise it to go on"
     ),
+    Status.EXTRAPOLATED: (
+        "max_evals={max_evals:.0f} was used up before any call failed, so pf is extrapolated from the levels, and "
+        "failure may even be impossible; raise it to go on"
+    ),
     Status.MAX_SECONDS: "max_seconds={max_seconds:g} was used up; raise it to go on",
     Status.OUT_OF_REACH: (
         "the target would take {needed} calls. Raise target_cov, or say when to stop with max_evals or max_seconds"
@@ -46,6 +50,15 @@ _CAUSES = {
     Status.NO_LEVELS_TO_COMPARE: "the levels reach no failure, so pf may be far higher",
     Status.NO_EVIDENCE: "no mixture fits the posterior closely enough to measure its normalising constant",
     Status.SLOW_CHAINS: "the chains mix too slowly in the posterior's tail; reparametrise the model",
+    Status.NO_TREND: (
+        "the solver's outputs show no trend in its many inputs that these calls can learn. If it returns a maximum, "
+        "let it return all the responses; or give it a coarse model"
+    ),
+    Status.POOR_SURROGATE: "the surrogate is too unsure of where the failures are, so sampling is the better choice",
+    Status.MASKED_MODE: (
+        "some calls failed where the surrogate is safe. If they belong to another mode that matters, pf is higher "
+        "than the interval. Raise max_evals, or let the solver return each mode's response"
+    ),
     Status.POOR_FIT: (
         "the surrogate does not fit the limit state, which may be stepped, noisy or too intricate. Raise max_evals, "
         "write a system as an event of its components, or use method='sampling'"
@@ -89,6 +102,12 @@ def of_free_sampling(estimate: Estimate) -> str:
     """The outcome of sampling on a surrogate."""
     found = estimate.probability
     return "It reached no failure." if found.misses else f"The surrogate's own pf is {min(found.value, 1):.3g}."
+
+
+def of_coarse_model(calls: int) -> str:
+    if calls:
+        return f"The coarse model was called at {calls:,} points, which count in no budget."
+    return "Not used, as a coarse model serves only a surrogate, and this run sampled."
 
 
 def message(estimate: Estimate, budget: Budget) -> str:
@@ -138,9 +157,7 @@ def _of_importance(estimate: Estimate, cause: str | None) -> str:
 def _of_surrogate(estimate: Estimate, cause: str | None) -> str:
     report = estimate.surrogate
     assert report is not None
-    parts = {"limit state": report.points, "likelihood": report.likelihood_calls}
-    sources = [f"of the {name}, learnt from {calls} true calls" for name, calls in parts.items() if calls]
-    text = f"The draws and curves come from a surrogate {', and one '.join(sources)}. "
+    text = f"The draws and curves come from a surrogate of the {report.subject}, learnt at {report.points} points. "
     if estimate.probability.misses:
         return f"{text}pf is unknown: {cause}."
     if report.checks:

@@ -46,8 +46,7 @@ class Route(NamedTuple):
 
 PLAN = (
     # On a small budget
-    Route("learning the likelihood", routes.learn_the_likelihood, lambda found: found.surrogates.likelihood),
-    Route("surrogate", routes.learn_the_limit_state, lambda found: any(found.surrogates)),
+    Route("surrogate", routes.learn_a_surrogate, lambda found: any(found.surrogates)),
     # Without a target
     Route("subset simulation", routes.run_once, lambda found: found.target_cov is None),
     # To a target: learn where the failures are,
@@ -102,6 +101,6 @@ def estimate_probability(
         if isinstance(outcome, Estimate):
             return outcome
         if outcome is not None:
-            found.abandoned = outcome
+            found.abandoned = outcome if has_levels else None
             steps.note(given_up(outcome, event.budget))
     return routes.last_resort(found)

@@ -18,11 +18,11 @@ from pymc_subset.estimation.pooling import Pool
 from pymc_subset.estimation.posterior.separate_modes import SeparateModes, failures_in_unvisited
 from pymc_subset.estimation.posterior.tail_sampling import by_umbrella
 from pymc_subset.estimation.posterior.whitened import whitened_coordinates
+from pymc_subset.estimation.rationing import Rationing, extrapolated
 from pymc_subset.estimation.starts.far_modes import checked_for_far_modes, failures_in, unvisited
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.subset import run_subset
 from pymc_subset.estimation.surrogates.active_learning import ActiveLearning
-from pymc_subset.estimation.surrogates.emulator import EmulatedPosterior
 
 Outcome = Stages[Estimate | Status | None]
 
@@ -32,17 +32,18 @@ _MOST_MODES = 4
 LEVELS_PROGRESS = 0.4
 
 
-def learn_the_likelihood(found: Findings) -> Outcome:
-    function, likelihood, _ = found.surrogates
-    assert likelihood is not None
-    return EmulatedPosterior(found.task, likelihood, function).run()
-
-
-def learn_the_limit_state(found: Findings) -> Outcome:
-    if (function := found.surrogates.limit_state) is None:
-        found.event.budget.steps.note(str(found.surrogates.refusal))
+def learn_a_surrogate(found: Findings) -> Outcome:
+    function, refusal, may_give_up = found.surrogates
+    if function is None:
+        found.event.budget.steps.note(str(refusal))
         return None
-    return (yield from ActiveLearning(found.task, function).run())
+    learning = ActiveLearning(found.task, function, may_give_up)
+    answer = yield from learning.run()
+    if isinstance(answer, Status) and function.has_likelihood:
+        return Estimate.unknown(found.event.threshold).stopped_by(Status.POOR_LIKELIHOOD)
+    if found.event.target.is_standard_normal and learning.teacher.plain_draws:
+        found.plain_draws = learning.teacher.plain_draws.position
+    return answer
 
 
 def run_once(found: Findings) -> Outcome:
@@ -56,11 +57,13 @@ def find_first_failures(found: Findings) -> Outcome:
     """These levels only show the way, so they need not keep up with a posterior's tail."""
     budget, rng = found.event.budget, found.rng
     yield Progress(0.0, "level 0")
-    found.start = found.settings.first_start(found.event, rng)
-    before, stages = budget.spent(), run_subset(found.event, replace(found.settings, most_moves=1), rng, found.start)
+    before, rationing = budget.spent(), Rationing(found.event, found.settings)
+    found.start = rationing.level_zero(found.plain_draws, rng)
+    stages = run_subset(found.event, replace(found.settings, most_moves=1), rng, found.start, rationing)
     found.first = first = _noted((yield from as_part(stages, 0.0, LEVELS_PROGRESS)), found)
+    found.is_rationed = rationing.has_cut
     if not np.isfinite(first.threshold) or (not first.converged and found.is_short_of_calls):
-        return first
+        return extrapolated(first) if rationing.has_cut else first
     yield Progress(LEVELS_PROGRESS, "searching for other failure regions", lambda: first)
     found.event, found.settings = replace(found.event, threshold=first.threshold), replace(found.settings, down_to=None)
     if not first.probability.misses:

@@ -10,6 +10,7 @@ class Status(Enum):
     MAX_EVALS = auto()
     MAX_EVALS_IN_SEARCH = auto()
     MAX_EVALS_IN_LEARNING = auto()
+    EXTRAPOLATED = auto()
     MAX_SECONDS = auto()
     OUT_OF_REACH = auto()
     MAX_LEVELS = auto()
@@ -33,7 +34,10 @@ class Status(Enum):
     NO_EVIDENCE = auto()
     SLOW_CHAINS = auto()
     # Surrogates.
+    NO_TREND = auto()
+    POOR_SURROGATE = auto()
     POOR_FIT = auto()
+    MASKED_MODE = auto()
     NO_TRUE_FAILURE = auto()
     SURROGATE_NOT_MEASURED = auto()
     POOR_LIKELIHOOD = auto()
@@ -42,4 +46,4 @@ class Status(Enum):
     NEARER_FAILURE = auto()
 
 
-SHORT_OF_CALLS = (Status.MAX_EVALS, Status.MAX_EVALS_IN_SEARCH, Status.MAX_EVALS_IN_LEARNING)
+SHORT_OF_CALLS = (Status.MAX_EVALS, Status.MAX_EVALS_IN_SEARCH, Status.MAX_EVALS_IN_LEARNING, Status.EXTRAPOLATED)

@@ -14,7 +14,7 @@ from pymc_subset.estimation.budget import OutOfBudget
 from pymc_subset.estimation.diagnosis import FEW_FAMILIES, lag_warnings, mixing_warnings, surviving_families
 from pymc_subset.estimation.draws import failures_of
 from pymc_subset.estimation.estimate import Estimate, Progress, RareEvent, Stages
-from pymc_subset.estimation.levels import Level, Start, climb
+from pymc_subset.estimation.levels import Level, Sizes, Start, climb
 from pymc_subset.estimation.starts.chains import MOST_CHAINS
 from pymc_subset.estimation.status import Status
 from pymc_subset.estimation.variance import Probability, product_probability
@@ -82,7 +82,11 @@ Estimator = Callable[[RareEvent, SubsetSettings, float | None, np.random.Generat
 
 
 def run_subset(
-    event: RareEvent, settings: SubsetSettings, rng: np.random.Generator, start: Start | None = None
+    event: RareEvent,
+    settings: SubsetSettings,
+    rng: np.random.Generator,
+    start: Start | None = None,
+    sizes: Sizes | None = None,
 ) -> Stages[Estimate]:
     """Climb to the threshold, or as far as the limits allow.
 
@@ -109,12 +113,14 @@ def run_subset(
             reached = float(last.value.min()) if last.probability == 0 else last.threshold
         found = conclude(levels, reached, obstacle)
         warnings = start.warnings + lag_warnings(event.target, found.runs[0]) + found.warnings
+        if warnings and found.probability.misses:
+            found = replace(found, probability=_doubted_bound(found.runs[0], bool(start.warnings)))
         return replace(found, warnings=warnings, log_evidence=start.log_evidence)
 
     levels: list[Level] = []
     obstacle = None
     try:
-        for level in climb(start, value, mover, goal, settings.draws, settings.p0, rng):
+        for level in climb(start, value, mover, goal, sizes or settings.draws, settings.p0, rng):
             levels.append(level)
             if level.threshold <= threshold:
                 break
@@ -154,6 +160,13 @@ def _trusted_bound(levels: Sequence[Level], bound: Probability) -> Probability:
     if (index := next(lone, None)) is None:
         return bound
     return replace(product_probability(levels[:index]), misses=1.0)
+
+
+def _doubted_bound(levels: Sequence[Level], doubts_level_zero: bool) -> Probability:
+    """Chains that lag bound nothing, and nor do draws that may not follow the density."""
+    if doubts_level_zero:
+        return Estimate.unknown(0.0).probability
+    return product_probability([replace(levels[0], threshold=levels[-1].threshold)])
 
 
 def fits_in_memory(size: float) -> bool:

@@ -66,16 +66,17 @@ class Batched:
 
     @untraced
     def _translate(self, outputs: Sequence[Variable], is_rewriting: bool) -> None:
-        self._shared = data_in(outputs)
+        self.data = data_in(outputs)
+        """The shared variables that it reads."""
         translator = Translator(self._wrap, is_rewriting, self._runs)
-        self._program = translator.program(self._inputs, [True] * len(self._inputs), self._shared, outputs)
+        self._program = translator.program(self._inputs, [True] * len(self._inputs), self.data, outputs)
         self._is_external = any(map(holds_external, toposort(outputs)))
         self._reference: Reference | None = None
 
     def _compile(self, outputs: Sequence[Variable], options: Mapping[str, Any]) -> Callable[..., list[Array]]:
         """A function of the data and the batch."""
-        fixed = [each.type(each.name) for each in self._shared]
-        outputs = self._wrap(substitute(outputs, dict(zip(self._shared, fixed, strict=True))))
+        fixed = [each.type(each.name) for each in self.data]
+        outputs = self._wrap(substitute(outputs, dict(zip(self.data, fixed, strict=True))))
         build = partial(compile_graph, **{"on_unused_input": "ignore", **options})
         if not is_ragged(outputs, self._inputs):
             batches = [each.type.clone(shape=(None, *each.type.shape))(each.name) for each in self._inputs]
@@ -90,7 +91,7 @@ class Batched:
     def bind(self, data: Data) -> Function:
         """The function at these data. Its outputs may be views of its inputs."""
         _prepare_allocator()
-        fixed = [data[each] for each in self._shared]
+        fixed = [data[each] for each in self.data]
         if self._reference is not None:
             return partial(_call_each, self._reference, fixed)
         if self._compiled is not None:
@@ -102,7 +103,7 @@ class Batched:
         rows = [x[:1] if x.ndim > each.ndim else x[None] for x, each in zip(inputs, self._inputs, strict=True)]
         with dry_run(), np.errstate(all="ignore"):
             try:
-                plan = self._program.prepare([data[each] for each in self._shared])
+                plan = self._program.prepare([data[each] for each in self.data])
                 plan = self._program.specialize(plan, plan.trace(rows))
                 return plan.work(plan.trace(rows))
             except Exception:  # the point is invalid, or a made-up answer of a solver is
@@ -116,7 +117,7 @@ class Batched:
         called. Returns `fallback`.
         """
         written = plain(written)
-        data = {each: each.get_value(borrow=True) for each in (*data_in(written), *self._shared)}
+        data = {each: each.get_value(borrow=True) for each in (*data_in(written), *self.data)}
         with dry_run(), np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             reference = Reference([*self._inputs, *data], self._wrap(written))
@@ -131,7 +132,7 @@ class Batched:
                 self._translate(written, is_rewriting=False)
                 if not self._agrees(*trial):
                     self.fallback = "was evaluated one point at a time, since batching it changed its values"
-                    self._reference, self._shared = reference, list(data)
+                    self._reference, self.data = reference, list(data)
         return self.fallback
 
     def _affordable(self, written: Sequence[Variable], data: Data, points: Sequence[Array]) -> int:
@@ -145,7 +146,7 @@ class Batched:
         try:
             # Compiled code would call the solver, so the program answers for it.
             function = (
-                _Bound(self._program, [data[x] for x in self._shared], True) if self._is_external else self.bind(data)
+                _Bound(self._program, [data[x] for x in self.data], True) if self._is_external else self.bind(data)
             )
             found = function(*points)
         except Exception:  # the graph as written gave values at these points

@@ -14,6 +14,8 @@ FEW_COORDINATES = 8
 """The most whose covariance a level's seeds can tell."""
 # The fit's cost grows with the cube of the draws, where there are more coordinates than that.
 _FISHER_DRAWS = 400
+# This share of the last level's shape stays, or seeds with few ancestors would shrink the moves that spread them.
+_KEPT_SHAPE = 0.3
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,23 @@ def choose_metric(target: Target, population: Array, mass_matrix: str | Array = 
         return _from_mass_matrix(mass_matrix, target)
     if target.is_standard_normal:
         return Metric()
+    if mass_matrix == "auto" and target.subspace is not None:
+        return _subspace_metric(target, population)
     return fit_metric(population, target.continuous_columns, mass_matrix, target.normal_prior)
+
+
+def _subspace_metric(target: Target, population: Array) -> Metric:
+    """That of the draws in the target's subspace, and the prior's in the rest."""
+    assert target.subspace is not None
+    spread, axes = axes_within(population[:, target.informed_columns], target.subspace)
+    basis = np.hstack([axes, np.linalg.qr(axes, mode="complete")[0][:, len(spread) :]])
+    return Metric(target.informed_columns, np.r_[spread, np.ones(len(basis) - len(spread))], basis)
+
+
+def axes_within(draws: Array, subspace: Array) -> tuple[Array, Array]:
+    """The standard deviations of the draws along their principal axes in the subspace, and those axes as columns."""
+    variance, turn = np.linalg.eigh(np.atleast_2d(np.cov(draws @ subspace, rowvar=False)))
+    return np.sqrt(np.maximum(variance, 1e-12)), subspace @ turn
 
 
 def robust_spread(draws: Array) -> Array:
@@ -154,6 +172,7 @@ class MetricFollower:
     """Fits the metric anew to each level's seeds, since a tail can have quite another shape than the bulk."""
 
     def __init__(self, target: Target, population: Array, kind: str) -> None:
+        self._target = target
         self._kind, self._normal_prior = kind, target.normal_prior and target.density_gradient is None
         takes_all = target.density_gradient is not None and target.dim <= FEW_COORDINATES
         self._block = np.arange(target.dim) if takes_all and target.discrete is None else target.continuous_columns
@@ -164,9 +183,11 @@ class MetricFollower:
         block, last = self._block, self._shape - np.median(self._shape, axis=0)
         if len(seeds) < 20 or not len(block):
             return None
-        if len(block) <= min(FEW_COORDINATES, len(seeds) / 10):
-            # A part of the last shape stays, or seeds with few ancestors would shrink the moves that spread them.
-            self._shape = seeds[np.arange(len(last)) * len(seeds) // len(last)] + 0.3 * rng.permutation(last)
+        has_subspace = self._kind == "auto" and self._target.subspace is not None
+        if has_subspace or len(block) <= min(FEW_COORDINATES, len(seeds) / 10):
+            self._shape = seeds[np.arange(len(last)) * len(seeds) // len(last)] + _KEPT_SHAPE * rng.permutation(last)
+            if has_subspace:
+                return _subspace_metric(self._target, self._shape)
         else:
             growth = robust_spread(seeds) / robust_spread(last)
             if not (growth[block] > 1.7).any():

@@ -23,6 +23,8 @@ class RepeatingMover:
         self._mover, self._informed, self._most = mover, informed, most
         # Among many coordinates, the slowest is mostly the unluckiest.
         self._wanted = 0.4 if len(informed) <= FEW_COORDINATES else 0.025
+        if target.subspace is not None:
+            self._wanted = 1.0  # Without a gradient they walk at random, and no coordinate shows the slowest direction.
         self._repeats = 1
 
     def begin(self, position: Array, value: Array, rng: np.random.Generator) -> State:

@@ -38,6 +38,8 @@ class Target:
         Whether the density is known to jump, as it does between the values of a discrete variable.
     discrete
         Indices of coordinates on which the density is a step function. Leapfrog holds them still.
+    subspace
+        Orthonormal directions, over the informed coordinates, outside which the density is nearly standard normal.
     """
 
     dim: int
@@ -50,6 +52,7 @@ class Target:
     normal_prior: bool = False
     has_jumps: bool = False
     discrete: Array | None = None
+    subspace: Array | None = None
 
     @property
     def is_standard_normal(self) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -94,12 +94,15 @@ class Evaluator:
     def call(
         self, function: Batched, position: Array, *more: Array, is_gradient: bool = False, data: Data | None = None
     ) -> list[Array]:
-        """Evaluate a function, at the run's data or at other ``data``, and count that in the budget."""
+        """Evaluate a function, at the run's data or at other ``data``, and count that unless the session does."""
+        bound = self.bound(function) if data is None else function.bind(data)
+        if self.session.account is not None:
+            self.budget.require(0)
+            return bound(*self.space.split(position), *more)
         self.budget.require(len(position))
         before, solved = self._calls_made(), self.session.n_calls
         self._points[is_gradient] += len(position)
         try:
-            bound = self.bound(function) if data is None else function.bind(data)
             return bound(*self.space.split(position), *more)
         finally:
             if is_gradient:  # Its graph may round a solver's inputs otherwise, and so ask for the values again.
@@ -112,7 +115,18 @@ class Evaluator:
         session, solvers, (values, gradients) = self.session, self.functions.limit_solvers, self._points
         if any(solver.has_gradient for solver in solvers):
             gradients = min(gradients, session.n_grad_calls)
-        return min(values, session.n_calls) if solvers or session.counted else values, gradients
+        return min(values, session.n_calls) if solvers else values, gradients
+
+    @contextlib.contextmanager
+    def guessing(self) -> Iterator[None]:
+        """For a while, points that would raise an error count as safe, and invalid ones are not reported."""
+        before = self.on_invalid, self.n_invalid, self.n_invalid_likelihood, self.first_invalid
+        self.on_invalid = "safe" if self.on_invalid == "raise" else self.on_invalid
+        try:
+            with self.session.guessing():
+                yield
+        finally:
+            self.on_invalid, self.n_invalid, self.n_invalid_likelihood, self.first_invalid = before
 
     def limit_state(self, position: Array) -> Array:
         return self.combined(self.margins(position), position)

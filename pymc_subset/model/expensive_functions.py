@@ -2,131 +2,249 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 
+from pymc_subset.analysis.derivatives import Derivatives
 from pymc_subset.estimation.estimate import SurrogateReport
-from pymc_subset.estimation.surrogates.emulator import ExpensiveLikelihood
-from pymc_subset.estimation.surrogates.metamodel import ExpensiveFunction
-from pymc_subset.graphs import Batched, simplify
-from pymc_subset.graphs.shapes import substitute
+from pymc_subset.estimation.surrogates.expensive import Calls, Outputs, Recalled, Response
+from pymc_subset.graphs import Batched, Data
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.evaluator import Evaluator
-from pymc_subset.model.space import Space, split_columns
+from pymc_subset.model.solver_cut import SolverCut, columns_in, size_of
 from pymc_subset.model.variables import ModelReadout
-from pymc_subset.simulators import Solver, solver_outputs, solvers_in, wrap_black_boxes
+from pymc_subset.numerics.rows import fingerprints
+from pymc_subset.simulators import Session, solvers_in, wrap_black_boxes
 
 # More branches than this are mostly the steps of one time history, and would make the regression slow.
 _MOST_BRANCHES = 16
+# A design's search runs from 0 to 1, which counts for this many standard deviations of an input.
+_SPAN_OF_PLACES = 8.0
 
 
-def columns_in(space: Space, graphs: Sequence[Variable]) -> Array:
-    """The coordinates of the variables that these graphs over the blocks use."""
-    return space.indices(frozenset(rv for graph in graphs for rv in space.variables_in(graph)))
+@dataclass
+class Experience:
+    """The calls of a series' earlier runs. ``place`` is that of a design's present value, from 0 to 1."""
+
+    session: Session | None = None
+    runs: list[tuple[Data, float, list[Array]]] = field(default_factory=list)
+    place: float = 0.0
+    explored: int = 0
 
 
-def expensive_function(evaluator: Evaluator, threshold: float) -> ExpensiveFunction:
-    functions, space = evaluator.functions, evaluator.space
-    is_system = functions.limit.system is not None
-    columns, workers = columns_in(space, space.express([functions.limit.margins])), _workers(functions.limit_solvers)
-    if (with_branches := functions.margin_and_branches(_MOST_BRANCHES)) is not None:
-        extreme = _Extreme(evaluator, with_branches, threshold)
-        return ExpensiveFunction(extreme.evaluate, extreme.combine, columns, workers)
-
-    def evaluate(position: Array) -> tuple[Array, Array]:
-        margins = evaluator.margins(position)
-        value = evaluator.combined(margins, position) - threshold
-        return value, margins / evaluator.data[functions.scales] if is_system else value[:, None]
-
-    def combine(margins: Array) -> Array:
-        return evaluator.bound(functions.combine)(margins)[0] if is_system and len(margins) else margins[:, 0]
-
-    return ExpensiveFunction(evaluate, combine, columns, workers)
+def expensive_function(evaluator: Evaluator, threshold: float, experience: Experience) -> _Expensive:
+    """Solvers' outputs are learnt where they can be cut out, unless the limit state's gradient is the better guide."""
+    cut = SolverCut(evaluator.functions)
+    if (
+        cut.cuts_likelihood
+        or any(cut.coarse_graphs)
+        or (cut.cuts_limit_state and not evaluator.functions.limit_gradient)
+    ):
+        return _Outputs(evaluator, threshold, experience, cut)
+    return _Margins(evaluator, threshold, experience, cut.columns)
 
 
-class _Extreme:
-    """A limit state that may be the least or the greatest of its branches, which the first calls tell.
+class _Expensive:
+    """What the two kinds of `ExpensiveFunction` share."""
 
-    If so, each branch is learnt, as an event's components are. The value alone would show only the branch that governs
-    at each point, and one in smaller units would hide the others.
+    responses: Sequence[Response]
+    has_likelihood = gives_margins = False
+
+    def __init__(self, evaluator: Evaluator, threshold: float, experience: Experience, columns: Array) -> None:
+        self._evaluator, self._threshold, self._experience, self.columns = evaluator, threshold, experience, columns
+        self._functions, self._positions = evaluator.functions, list[Array]()
+        solvers = (*self._functions.limit_solvers, *self._functions.density_solvers)
+        self.workers, self._has_solver = max((solver.n_workers for solver in solvers), default=1), bool(solvers)
+        self._is_system = self._functions.limit.system is not None
+        self.coarse_calls = 0
+
+    def evaluate(self, position: Array) -> Calls:
+        self._positions.append(position)
+        return self._calls(position, lambda function: self._evaluator.call(function, position))
+
+    def _calls(self, position: Array, call: Callable[[Batched], list[Array]]) -> Calls:
+        raise NotImplementedError
+
+    def margins(self, position: Array, outputs: Outputs) -> Array:
+        raise NotImplementedError
+
+    def slopes(self, position: Array, outputs: Outputs) -> tuple[Array, Outputs] | None:
+        raise NotImplementedError
+
+    def _scaled(self, margins: Array) -> Array:
+        if not self._is_system:
+            return margins[:, None] - self._threshold
+        return np.asarray(margins / self._evaluator.data[self._functions.scales])
+
+    def combine(self, margins: Array) -> Array:
+        if self._is_system and len(margins):
+            return self._evaluator.bound(self._functions.combine)(margins)[0]
+        return margins[:, 0]
+
+    def log_likelihood(self, position: Array, outputs: Outputs) -> Array:
+        raise NotImplementedError
+
+    def deterministics(self, position: Array, outputs: Outputs) -> dict[str, Array]:
+        return {}
+
+    def guessing(self) -> AbstractContextManager[None]:
+        return self._evaluator.guessing()
+
+    def recall(self) -> Recalled:
+        """The solvers' memo holds the answers, and finds them again if the present data give the same inputs."""
+        evaluator, experience = self._evaluator, self._experience
+        calls = shifted = Calls.none(evaluator.space.dim)
+        shifts = np.empty(0)
+        for data, place, positions in experience.runs if self._has_solver else ():
+            if positions and positions[0].shape[1] == evaluator.space.dim:
+                position = np.vstack(positions)
+                calls += (same := self._replayed(position, evaluator.data))
+                if not same and place != experience.place:
+                    shifted += (others := self._replayed(position, {**evaluator.data, **data}))
+                    shifts = np.r_[shifts, np.full(len(others), _SPAN_OF_PLACES * (place - experience.place))]
+        experience.runs.append((dict(evaluator.data), experience.place, self._positions))
+        calls = calls[np.sort(np.unique(fingerprints(calls.position), return_index=True)[1])]
+        return Recalled(calls, shifted, shifts, experience.explored if calls or shifted else 0)
+
+    def _replayed(self, position: Array, data: Data) -> Calls:
+        evaluator = self._evaluator
+        with evaluator.session.replaying(), evaluator.guessing():
+            blocks = evaluator.space.split(position)
+            return self._calls(position, lambda function: function.bind(data)(*blocks)).valid
+
+    def remember(self, explored: int) -> None:
+        self._experience.explored = explored
+
+
+class _Margins(_Expensive):
+    """The response is the limit state itself, or a system's margins.
+
+    The first calls tell whether a numeric limit state is the least or the greatest of its branches. If so, each branch
+    is learnt. The value alone would show only the one that governs at each point, and one in smaller units would hide
+    the others.
     """
 
-    def __init__(self, evaluator: Evaluator, function: Batched, threshold: float) -> None:
-        self._evaluator, self._function, self._threshold = evaluator, function, threshold
+    gives_margins = True
+
+    def __init__(self, evaluator: Evaluator, threshold: float, experience: Experience, columns: Array) -> None:
+        super().__init__(evaluator, threshold, experience, columns)
+        self.responses = [Response(columns)]
+        self._with_branches = self._functions.margin_and_branches(_MOST_BRANCHES)
         self._picks: list[Callable[..., Array]] | None = None
 
-    def evaluate(self, position: Array) -> tuple[Array, Array]:
-        (found,) = self._evaluator.call(self._function, position)
+    def _calls(self, position: Array, call: Callable[[Batched], list[Array]]) -> Calls:
+        (found,) = call(self._with_branches or self._functions.margins)
+        if self._with_branches is None:
+            value = self._evaluator.combined(found, position)
+            return Calls(position, value - self._threshold, [self._scaled(found if self._is_system else value)])
         value, branches = self._evaluator.combined(found[:, 0], position), found[:, 1:]
-        is_invalid = ~np.isfinite(value)
 
         def gives_value(pick: Callable[..., Array]) -> Array:
             return np.isclose(pick(branches, axis=1), value, rtol=1e-9, atol=0)
 
         if self._picks is None:
-            self._picks = [pick for pick in (np.min, np.max) if (gives_value(pick) | is_invalid).all()]
+            self._picks = [pick for pick in (np.min, np.max) if (gives_value(pick) | ~np.isfinite(value)).all()]
         margins = value[:, None]
         if self._picks:
             margins = np.where(gives_value(self._picks[0])[:, None], branches, margins)
-        return value - self._threshold, margins - self._threshold
+        return Calls(position, value - self._threshold, [margins - self._threshold])
+
+    def margins(self, position: Array, outputs: Outputs) -> Array:
+        return outputs[0]
 
     def combine(self, margins: Array) -> Array:
-        return (self._picks or [np.min])[0](margins, axis=1)
+        return self._picks[0](margins, axis=1) if self._picks else super().combine(margins)
+
+    def slopes(self, position: Array, outputs: Outputs) -> tuple[Array, Outputs] | None:
+        return (0 * position, [np.ones(outputs[0].shape)]) if outputs[0].shape[1] == 1 and not self._is_system else None
 
 
-class CutLikelihood:
-    """The log-likelihood in two parts: up to the solvers' outputs, and from there on."""
+class _Outputs(_Expensive):
+    """The responses are the solvers' outputs."""
 
-    def __init__(self, space: Space) -> None:
-        self._space = space
-        (self._whole,) = wrap_black_boxes([space.log_likelihood()])
-        self._outputs = solver_outputs([self._whole])
-        self.columns = columns_in(space, self._outputs)
-        self._shapes: list[tuple[int, ...]] = []
+    def __init__(self, evaluator: Evaluator, threshold: float, experience: Experience, cut: SolverCut) -> None:
+        super().__init__(evaluator, threshold, experience, cut.columns)
+        self._cut, self.has_likelihood = cut, cut.cuts_likelihood
+        self.responses = [
+            Response(
+                columns_in(evaluator.space, group),
+                size_of(group),
+                cut.costs[index],
+                self._coarse_model(index),
+                not all(each.is_vectorized for each in solvers_in(wrap_black_boxes(cut.coarse_graphs[index] or []))),
+            )
+            for index, group in enumerate(cut.groups)
+        ]
 
-    @property
-    def is_complete(self) -> bool:
-        """Whether the second part is free of solvers. One inside a scan cannot be cut out."""
-        return not solvers_in(substitute([self._whole], {each: each.type() for each in self._outputs}))
+    def _calls(self, position: Array, call: Callable[[Batched], list[Array]]) -> Calls:
+        evaluator, cut = self._evaluator, self._cut
+        outputs = [cut.flat(index, call(function)) for index, function in enumerate(cut.calls)]
+        has_failed = np.array([np.isnan(each).any(axis=1) for each in outputs])
+        if self.has_likelihood and has_failed[0].any():
+            evaluator.meet_invalid_likelihood(position[has_failed[0]])
+        margins = np.array(self._unscaled(position, outputs), float)
+        margins[has_failed[self.has_likelihood :].any(axis=0)] = np.nan
+        # A point that the likelihood gives no weight is nothing to the limit state.
+        value, is_possible = np.full(len(position), np.inf), ~(has_failed[0] & self.has_likelihood)
+        if is_possible.any():
+            value[is_possible] = evaluator.combined(margins[is_possible], position[is_possible])
+        return Calls(position, value - self._threshold, outputs)
 
-    @cached_property
-    def _rest(self) -> Batched:
-        """It is built after the first call, which alone may tell the outputs' shapes."""
-        blanks = [pt.tensor(dtype="float64", shape=shape) for shape in self._shapes]
-        rest = substitute([self._whole], dict(zip(self._outputs, blanks, strict=True)))
-        return Batched([*self._space.blocks, *blanks], simplify(rest))
+    def _coarse_model(self, group: int) -> Callable[[Array], Array] | None:
+        if (function := self._cut.coarse[group]) is None:
+            return None
+        evaluator, session = self._evaluator, Session((), raise_errors=False, remembers=False)
+        bound = function.bind({**{each: each.get_value() for each in function.data}, **evaluator.data})
 
-    def bind(self, evaluator: Evaluator) -> ExpensiveLikelihood:
-        first = Batched(self._space.blocks, simplify(self._outputs))
+        def coarse(position: Array) -> Array:
+            evaluator.budget.require(0)
+            with session.active():
+                outputs = self._cut.flat(group, bound(*evaluator.space.split(position)))
+            if not self.coarse_calls and np.isnan(outputs).all():
+                cause = f" It failed with {session.failures[0][1]}" if session.failures else ""
+                raise ValueError(f"The coarse model gave no number at any of {len(position)} points.{cause}")
+            self.coarse_calls += len(position)
+            session.failures.clear()
+            return outputs
 
-        def outputs(position: Array) -> Array:
-            parts = evaluator.call(first, position)
-            self._shapes = self._shapes or [part.shape[1:] for part in parts]
-            flat = np.hstack([part.reshape(len(position), -1) for part in parts])
-            if (failed := np.isnan(flat).any(axis=1)).any():
-                evaluator.meet_invalid_likelihood(position[failed])
-            return flat
+        return coarse
 
-        def given(position: Array, flat: Array) -> Array:
-            if not len(position):
-                return np.empty(0)
-            evaluator.budget.charge_density(len(position))
-            parts = split_columns(flat, self._shapes)
-            (value,) = evaluator.bound(self._rest)(*self._space.split(position), *parts)
-            return np.where(value < np.inf, value, -np.inf)
+    def deterministics(self, position: Array, outputs: Outputs) -> dict[str, Array]:
+        names, function, stepped = self._cut.deterministics
+        found = self._evaluator.bound(function)(*self._cut.arguments(position, outputs)) if function else []
+        # An output that was not learnt is NaN, which a comparison would swallow.
+        is_whole = not any(np.isnan(each).any() for each in outputs)
+        return {name: rows for name, rows in zip(names, found, strict=True) if is_whole or name not in stepped}
 
-        return ExpensiveLikelihood(outputs, given, self.columns, _workers(evaluator.functions.density_solvers))
+    def _unscaled(self, position: Array, outputs: Outputs) -> Array:
+        return self._evaluator.bound(self._cut.margins)(*self._cut.arguments(position, outputs))[0]
+
+    def margins(self, position: Array, outputs: Outputs) -> Array:
+        margins = self._scaled(self._unscaled(position, outputs))
+        invalid = -np.inf if self._evaluator.on_invalid == "failure" else np.inf
+        return np.where(np.isnan(margins), invalid, margins) if math.isnan(margins.sum()) else margins
+
+    def slopes(self, position: Array, outputs: Outputs) -> tuple[Array, Outputs] | None:
+        if (function := self._cut.slopes) is None:
+            return None
+        return self._cut.join(self._evaluator.bound(function)(*self._cut.arguments(position, outputs)))
+
+    def log_likelihood(self, position: Array, outputs: Outputs) -> Array:
+        self._evaluator.budget.charge_density(len(position))
+        (value,) = self._evaluator.bound(self._cut.log_likelihood)(*self._cut.arguments(position, outputs))
+        return np.where(value < np.inf, value, -np.inf)
 
 
 class SurrogateReadout(ModelReadout):
-    """No solver was called at a surrogate's draws, so the Deterministics that need one are left out."""
+    """No solver was called at a surrogate's draws, so Deterministics that need one are the surrogate's or left out."""
 
-    def __init__(self, evaluator: Evaluator, report: SurrogateReport) -> None:
-        super().__init__(evaluator)
+    def __init__(self, evaluator: Evaluator, derivatives: Derivatives, report: SurrogateReport) -> None:
+        super().__init__(evaluator, derivatives)
         self._report = report
 
     @cached_property
@@ -135,11 +253,8 @@ class SurrogateReadout(ModelReadout):
         return {each.name for each in deterministics if solvers_in(wrap_black_boxes([each]))}
 
     def variables(self, position: Array) -> dict[str, Array]:
-        return {name: rows for name, rows in super().variables(position).items() if name not in self._unknown}
+        known = {name: rows for name, rows in super().variables(position).items() if name not in self._unknown}
+        return known | self._report.deterministics(position) if self._unknown else known
 
     def margins(self, position: Array) -> Array:
-        return super().margins(position) if self._report.margins is None else self._report.margins(position)
-
-
-def _workers(solvers: Sequence[Solver]) -> int:
-    return max((solver.n_workers for solver in solvers), default=1)
+        return self._report.margins(position)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -56,12 +57,19 @@ class ModelFunctions:
         """What the functions built so far had to fall back on."""
         self._derivatives: dict[tuple[str, Parameters], Batched | None] = {}
 
-    def _batched(self, name: str, written: Sequence[Variable], simplified: Sequence[Variable] | None = None) -> Batched:
-        """A function of the blocks that has been checked against the graph as written."""
+    def batched(
+        self,
+        name: str,
+        written: Sequence[Variable],
+        simplified: Sequence[Variable] | None = None,
+        more: Sequence[Variable] = (),
+    ) -> Batched:
+        """A function of the blocks, and of any ``more`` inputs, that has been checked against the graph as written."""
         runs = _RUNS_WITH_DATA if self.has_density else _RUNS
-        outputs = simplified or simplify(written)
-        function = Batched(self.space.blocks, outputs, self._compile_kwargs, runs=runs, wrap=wrap_black_boxes)
-        return self._checked(name, function, written, self._trial_points)
+        inputs, outputs = [*self.space.blocks, *more], simplified or simplify(written)
+        function = Batched(inputs, outputs, self._compile_kwargs, runs=runs, wrap=wrap_black_boxes)
+        others = [np.abs(_scattered(math.prod(x.type.shape))).reshape(-1, *x.type.shape) for x in more]
+        return self._checked(name, function, written, [*self._trial_points, *others])
 
     def _checked(self, name: str, function: Batched, written: Sequence[Variable], points: Sequence[Array]) -> Batched:
         if fallback := function.check(written, points):
@@ -97,8 +105,8 @@ class ModelFunctions:
         (margins,) = wrap_black_boxes([written])
         flags = _solver_failures(margins) + self.space.invalid(self.structure.with_ancestors(self.limit.variables))
         if not flags:
-            return self._batched("limit state", [margins], None if simplified is None else [simplified])
-        return self._batched("limit state", [pt.switch(pt.any(flags), np.nan, margins)])
+            return self.batched("limit state", [margins], None if simplified is None else [simplified])
+        return self.batched("limit state", [pt.switch(pt.any(flags), np.nan, margins)])
 
     @cached_property
     def combine(self) -> Batched:
@@ -130,7 +138,7 @@ class ModelFunctions:
     def _gradient(self, name: str, value: Variable, inputs: Sequence[Variable]) -> Batched | None:
         if (key := (name, tuple(inputs))) not in self._derivatives:
             parts = gradient(value, inputs)
-            function = None if parts is None else self._batched(name, list(map(as_tensor, parts)))
+            function = None if parts is None else self.batched(name, list(map(as_tensor, parts)))
             # The user's own code is called only when a run asks for it, so its gradient has to be trusted.
             is_own = any(map(holds_external, toposort([value])))
             if (
@@ -181,7 +189,7 @@ class ModelFunctions:
             return None
         written = self.space.express([branches])
         (simplified,) = simplify(written)
-        values = self._batched("limit state's branches", written, [simplified])
+        values = self.batched("limit state's branches", written, [simplified])
         return MarginFunctions(count, values, self._weighted_gradient(simplified, count))
 
     def _weighted_gradient(self, margins: Variable, count: int) -> Batched | None:
@@ -225,7 +233,7 @@ class ModelFunctions:
         return [*outputs, pt.any(_solver_failures(outputs[0]) or [False])]
 
     def _density(self, name: str, written: Sequence[Variable], simplified: Sequence[Variable]) -> Batched:
-        return self._batched(name, self._with_failure_flag(written), self._with_failure_flag(simplified))
+        return self.batched(name, self._with_failure_flag(written), self._with_failure_flag(simplified))
 
     @cached_property
     def log_likelihood(self) -> Batched:
@@ -255,7 +263,7 @@ class ModelFunctions:
         if not (self.space.raw and self.density_solvers) and not any(map(is_discrete, self.space.raw)):
             return None
         part = self._log_prior if self.density_solvers else self.space.log_prior_of_integers()
-        return None if _solvers(part) else self._batched("prior", [part])
+        return None if _solvers(part) else self.batched("prior", [part])
 
     @cached_property
     def limit_solvers(self) -> list[Solver]:

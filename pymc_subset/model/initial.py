@@ -9,6 +9,7 @@ import numpy as np
 from pymc_subset.estimation.laplace import MOST_COORDINATES, MOST_DISCRETE, Mode, find_modes
 from pymc_subset.estimation.proposals.student import MOST_FITTED
 from pymc_subset.estimation.starts.chains import FEWEST_CHAINS, MOST_CHAINS
+from pymc_subset.estimation.starts.informed_subspace import modes_without_gradient
 from pymc_subset.kernels.metric import FEW_COORDINATES
 from pymc_subset.kernels.target import Array, Target
 from pymc_subset.model.evaluator import Evaluator
@@ -74,8 +75,11 @@ def search_for_modes(
     steps = np.flatnonzero(
         np.isin(columns, evaluator.space.indices(frozenset(filter(is_discrete, evaluator.space.shaped))))
     )
-    if not functions.structure.informed or functions.density_solvers:
+    if not functions.structure.informed or (functions.density_solvers and evaluator.space.raw):
         return ()
+    if functions.density_solvers:
+        with evaluator.guessing():
+            return modes_without_gradient(target, known, rng)
     has_gradient = functions.density_gradient is not None
     if len(columns) > (MOST_COORDINATES if has_gradient else FEW_COORDINATES) or len(steps) > MOST_DISCRETE:
         return ()

@@ -48,7 +48,7 @@ _MOST_FOR_BUS = 12
 # From this `funnel_ratio` on, a hierarchy is tried non-centred too.
 _FUNNEL = 2.0
 # The most moves for one draw of a level where data make the chains slow, and the most if they cost a solver's time.
-_MOST_MOVES, _MOST_MOVES_OF_A_SOLVER = 10, 4
+MOST_MOVES, _MOST_MOVES_OF_A_SOLVER = 10, 4
 
 _SOURCES = {
     "direct": "independent draws of the model",
@@ -187,7 +187,7 @@ class LevelZero:
         )
         if functions.structure.informed:
             has_solver = functions.limit_solvers or functions.density_solvers
-            most_moves = _MOST_MOVES_OF_A_SOLVER if has_solver else _MOST_MOVES
+            most_moves = _MOST_MOVES_OF_A_SOLVER if has_solver and target.subspace is None else MOST_MOVES
             settings = replace(settings, most_moves=most_moves, density_calls_solver=bool(functions.density_solvers))
         if rows is not None and functions.structure.informed and settings.kernel._fits_its_scales:
             if self._spares_gradients(modes, settings.chains):
@@ -308,6 +308,8 @@ class LevelZero:
         self.bar.show("updating the prior")
         ready = [draw_anew(min(self.settings.draws, max(self.budget.left(), 2)), self.rng)]
         rows = ready[0].rows if ready[0].population is None else ready[0].population
+        if target.density_gradient is None and normal is evaluator:
+            opened = opened._replace(target=(target := replace(target, subspace=ready[0].subspace)))
         modes = self._modes(opened, rows)
         if heavier_mode(target, modes, rows) is None:
             return self._finish(opened, lambda n, rng: ready.pop() if ready else draw_anew(n, rng), "bus", modes)

@@ -54,6 +54,6 @@ def resample(weight: Array, count: int, rng: np.random.Generator) -> Array:
 
 def log_sum_exp(terms: Array) -> Array:
     """Over the first axis. SciPy's function spends longer on its arguments than these small sums take."""
-    top = np.maximum(terms.max(axis=0), -1e300)
+    top = np.maximum(terms.max(axis=0), np.finfo(terms.dtype).min / 2)
     with np.errstate(divide="ignore"):
         return top + np.log(np.exp(terms - top).sum(axis=0))

@@ -19,7 +19,7 @@ class SurrogateRecord(LiveRecord):
     def _curve(self) -> Curve:
         """Fresh calls checked the threshold. Elsewhere the surrogate's own account of its error is added to theirs."""
         curve, report, known = super()._curve, self._estimate.surrogate, self.facts.probability
-        if report is None or report.curve_error is None:
+        if report is None:
             return curve
         own = np.interp(curve.value, *report.curve_error()) * np.sqrt(1 - curve.probability)
         cov = np.maximum(np.hypot(curve.cov, own), known.cov * np.sqrt(1 - curve.probability))

@@ -166,7 +166,7 @@ class DesignRuns:
     def _run(self, place: float, share: float, changes: dict[str, Any], **setup: Any) -> SubsetResult:
         if self.results and (limit := self.series.exhausted):
             raise Stopped(f"{limit} was reached. Raise it.")
-        value = self.axis.value(place)
+        value, self.series.experience.place = self.axis.value(place), place
         self.data.set_value(np.full_like(self.data.get_value(), value))
         try:
             options = self.series.next_options(share, **changes)

@@ -15,21 +15,21 @@ from pymc_subset.analysis.derivatives import EXTRA_CALLS, Derivatives, different
 from pymc_subset.estimation.budget import Budget, OutOfBudget, OutOfTime
 from pymc_subset.estimation.estimate import Estimate, Progress, complete
 from pymc_subset.estimation.findings import Surrogates
-from pymc_subset.estimation.messages import given_up, message
+from pymc_subset.estimation.messages import given_up, message, of_coarse_model
 from pymc_subset.estimation.plan import estimate_probability
 from pymc_subset.estimation.progress import ProgressBar
 from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
 from pymc_subset.estimation.steps import StepLog
 from pymc_subset.estimation.subset import SubsetSettings, fits_in_memory
 from pymc_subset.model.checks import run_warnings
-from pymc_subset.model.expensive_functions import SurrogateReadout
+from pymc_subset.model.expensive_functions import Experience, SurrogateReadout, expensive_function
 from pymc_subset.model.level_zero import LevelZero, PreparedRun
 from pymc_subset.model.parameters import ModelOfParameters, differentiable_parameters
 from pymc_subset.model.reliability_model import ReliabilityModel
 from pymc_subset.model.variables import ModelReadout
 from pymc_subset.results import SubsetResult, build_result
 from pymc_subset.results.surrogate_record import from_surrogate
-from pymc_subset.runs.method_choice import choose_method, emulated_run, has_solver_in_likelihood, surrogates_of
+from pymc_subset.runs.method_choice import choose_method, emulated_run, has_solver_in_likelihood
 from pymc_subset.runs.options import RunOptions, SimulationOptions, generator
 from pymc_subset.simulators import Session, journal_seed
 
@@ -46,7 +46,12 @@ class Run:
     """
 
     def __init__(
-        self, reliability: ReliabilityModel, setup: SimulationOptions, options: RunOptions, needs_beta: bool = False
+        self,
+        reliability: ReliabilityModel,
+        setup: SimulationOptions,
+        options: RunOptions,
+        needs_beta: bool = False,
+        experience: Experience | None = None,
     ) -> None:
         if options.down_to is not None and (setup.threshold != 0 or reliability.limit.component_names):
             raise ValueError("down_to finds the threshold, so it takes a numeric limit state and no threshold.")
@@ -58,9 +63,17 @@ class Run:
         self.parameters = [] if options.wrt is None else differentiable_parameters(reliability, options.wrt)
         self.derivatives: Derivatives = {}
         _check_memory(reliability, setup)
-        self.learns, self._why_not = choose_method(reliability, setup, options)
-        counted = reliability.solvers if self.learns else reliability.limit_solvers
-        self.session = Session(counted, raise_errors=setup.on_invalid == "raise")
+        self._experience = experience = experience or Experience()
+        self.learns, self._why_not = choose_method(reliability, setup, options, bool(experience.runs))
+        self._emulates = has_solver_in_likelihood(reliability)
+        is_chosen = options.method == "auto" and options.target_cov is not None
+        counts_all = self._emulates and (self.learns or (is_chosen and options.max_evals is not None))
+        self.session = Session(
+            reliability.limit_solvers, setup.on_invalid == "raise", account=self.budget if counts_all else None
+        )
+        if self.learns:
+            self.session.inherit(experience.session or self.session)
+            experience.session = self.session
         self.rng = generator(journal_seed(reliability.solvers) if options.random_seed is None else options.random_seed)
         self.prepared: PreparedRun | None = None
         self._needs_survival = (needs_beta or bool(self.parameters)) and options.down_to is None
@@ -73,6 +86,10 @@ class Run:
                 estimate = self._answer(bar)
         except OutOfTime:
             estimate = self._best_so_far().stopped_by(Status.MAX_SECONDS)
+        except OutOfBudget:
+            if self.session.account is None:
+                raise
+            estimate = self._best_so_far().stopped_by(Status.MAX_EVALS)
         except KeyboardInterrupt as error:
             steps.note(given_up(Status.INTERRUPTED, self.budget))
             error.partial_result = result = self._wrap(self._best_so_far().stopped_by(Status.INTERRUPTED))  # type: ignore[attr-defined]
@@ -157,7 +174,7 @@ class Run:
             bar=bar,
             rng=self.rng,
         )
-        if self.learns and has_solver_in_likelihood(self.reliability):
+        if self.learns and self._emulates:
             self.prepared = emulated_run(level_zero)
             return self.prepared
         # A surrogate's level 0 costs no call, and must not depend on the budget. Only the order of a record does.
@@ -173,13 +190,22 @@ class Run:
             self._best = progress.best or self._best
             bar.show(progress.text, progress.done)
 
-        event, surrogates = prepared.event(threshold), Surrogates(refusal=self._why_not)
-        if self.learns:
-            event, surrogates = surrogates_of(prepared, threshold)
-        estimate = complete(
-            estimate_probability(event, prepared.settings, options.target_cov, self.rng, surrogates), watch
+        self._best, is_auto = partial(Estimate.unknown, threshold), options.method == "auto"
+        function = expensive_function(prepared.evaluator, threshold, self._experience) if self.learns else None
+        surrogates = Surrogates(function, self._why_not, self.learns and is_auto and not self._emulates)
+        stages = estimate_probability(
+            prepared.event(threshold), prepared.settings, options.target_cov, self.rng, surrogates
         )
+        estimate = complete(stages, watch)
         bar.show(f"{len(estimate.runs[0])} levels", 1.0)
+        if any(each.coarse for each in self.reliability.solvers):
+            self.budget.steps.begin("coarse model")
+            self.budget.steps.note(of_coarse_model(function.coarse_calls if function else 0))
+        if self.learns and self._emulates and is_auto and options.max_evals is None and not estimate.converged:
+            # Chains on the true likelihood need a level 0 of their own.
+            self._best = partial(replace, estimate)
+            self.learns, self._why_not = False, None
+            return self._estimate(bar)
         return estimate
 
     def _wrap(self, estimate: Estimate) -> SubsetResult:
@@ -192,8 +218,16 @@ class Run:
         warnings = (*estimate.warnings, *evaluator.warnings(), *run_warnings(evaluator, estimate))
         if self._why_not and any(each in SHORT_OF_CALLS for each in estimate.obstacles):
             warnings += (self._why_not,)
+        if self.session.n_all_calls > self.budget.max_evals and self._emulates:
+            warnings += (
+                f"The solvers were called {self.session.n_all_calls:,} times, although max_evals is "
+                f"{self.options.max_evals}: here it leaves out the likelihood's calls. In failure_probability with "
+                "method='auto' it holds for all.",
+            )
         estimate, report = replace(estimate, warnings=warnings), estimate.surrogate
-        readout = ModelReadout(evaluator, self.derivatives) if report is None else SurrogateReadout(evaluator, report)
+        readout = ModelReadout(evaluator, self.derivatives)
+        if report is not None:
+            readout = SurrogateReadout(evaluator, self.derivatives, report)
         n_invalid = evaluator.n_invalid + evaluator.n_invalid_likelihood
         result = wrap(estimate, readout, n_invalid=n_invalid, space=prepared.space, start=prepared.start)
         return result if report is None else from_surrogate(result, estimate, readout)

@@ -5,7 +5,7 @@ from pymc_subset.simulators.journal import JournalError
 from pymc_subset.simulators.outside_runs import excusing
 from pymc_subset.simulators.session import Session, journal_seed
 from pymc_subset.simulators.solver import Solver, SolverError
-from pymc_subset.simulators.solver_op import solver_outputs, solvers_in
+from pymc_subset.simulators.solver_op import calls_in, coarse_output, solver_outputs, solvers_in
 from pymc_subset.simulators.user_function import Simulator, simulator
 
 __all__ = [
@@ -14,6 +14,8 @@ __all__ = [
     "Simulator",
     "Solver",
     "SolverError",
+    "calls_in",
+    "coarse_output",
     "excusing",
     "journal_seed",
     "simulator",

@@ -57,20 +57,28 @@ class Points:
         ]
         return f"({', '.join(shown)})"
 
+    def _are_finite(self) -> list[bool]:
+        finite = np.ones(self.size, dtype=bool)
+        for table, rows in self._tables():
+            finite &= np.isfinite(table).all(axis=1)[rows]
+        return finite.tolist()
+
+    def places(self) -> list[bytes | None]:
+        """Like `keys`, but they only tell the points of this batch apart, and take no time."""
+        return [index.to_bytes(8) if ok else None for index, ok in enumerate(self._are_finite())]
+
     def keys(self) -> list[bytes | None]:
         """Bytes that identify each point, or None where an input is not finite. Journals store them."""
         layout = ";".join(f"{values.dtype.name}{list(values.shape[1:])}" for values in self._values)
         columns = [[_digest(layout.encode())[:4]] * self.size]
-        finite = np.ones(self.size, dtype=bool)
         for table, rows in self._tables():
-            finite &= np.isfinite(table).all(axis=1)[rows]
             parts = [row.tobytes() for row in table.astype(table.dtype.newbyteorder("<"), copy=False)]
             if table.shape[1] * table.itemsize > _LONGEST_RAW_INPUT:
                 parts = [_digest(part) for part in parts]
             columns.append([parts[row] for row in rows.tolist()])
         return [
             b"".join(parts) if ok else None
-            for parts, ok in zip(zip(*columns, strict=True), finite.tolist(), strict=True)
+            for parts, ok in zip(zip(*columns, strict=True), self._are_finite(), strict=True)
         ]
 
     def sketches(self, indices: Sequence[int]) -> np.ndarray:

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextvars import ContextVar
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -48,6 +49,13 @@ class _Memo:
         return [self.answers.get(self._keys[index]) if index < len(self._keys) else None for index in found]
 
 
+class Account(Protocol):
+    def require(self, calls: int) -> None:
+        """Raises if they cannot be paid for."""
+
+    def charge(self, values: int, gradients: int) -> None: ...
+
+
 class Session:
     """Runs each solver once per distinct point, for the length of one run.
 
@@ -57,6 +65,10 @@ class Session:
         The solvers whose points count as evaluations of the limit state.
     raise_errors
         Whether a solver's exception becomes a `SolverError`, or NaN and an entry of `failures`.
+    remembers
+        Whether answers are kept. A coarse model is called too often for that, and hardly ever twice at one point.
+    account
+        Told of every solver call, if those are what a budget holds for.
 
     Attributes
     ----------
@@ -64,17 +76,23 @@ class Session:
         Distinct points, summed over the counted solvers. Those answered by a journal are included, so that a
         resumed run takes the same decisions. The calls that check a journal are among these: they are never more
         than the calls that it saved.
+    n_all_calls
+        Those of both kinds and of all solvers, counted or not.
     failures
         The inputs and the message of each exception that became NaN.
     warnings
         What has been warned of, for the result to keep.
     """
 
-    def __init__(self, counted: Collection[Solver], raise_errors: bool) -> None:
+    def __init__(
+        self, counted: Collection[Solver], raise_errors: bool, remembers: bool = True, account: Account | None = None
+    ) -> None:
+        self._remembers, self.account = remembers, account
         self.counted = frozenset(counted)
         self.raise_errors = raise_errors
         self.n_calls = 0
         self.n_grad_calls = 0
+        self.n_all_calls = 0
         self.failures: list[tuple[tuple, str]] = []
         self._memos: dict[tuple[Solver, bool], _Memo] = {}
         self.warnings: list[str] = []
@@ -82,6 +100,10 @@ class Session:
         self._replays: dict[Solver, Replay | None] = {}
         self._replaying = False
         self._raised: BaseException | None = None
+
+    def inherit(self, earlier: "Session") -> None:
+        """Share the answers of an earlier run."""
+        self._memos = earlier._memos
 
     @contextlib.contextmanager
     def active(self) -> Iterator["Session"]:
@@ -145,17 +167,22 @@ class Session:
             raise
 
     def _answer(self, solver: Solver, gradient: bool, points: Points) -> list[Outputs | None]:
+        if not self._remembers:
+            self._memos.clear()
         memo = self._memo(solver, gradient)
-        keys = points.keys()
+        keys = points.keys() if self._remembers or solver.has_journal else points.places()
         new = {key: index for index, key in enumerate(keys) if key is not None and key not in memo.answers}
         found: dict[bytes, Outputs | None] = {}
         if new and self._replaying:
             # Another graph, or another batch size, can round the same draw's inputs differently.
             found = dict(zip(new, memo.nearest(points.sketches(list(new.values()))), strict=True))
         elif new:
+            if self.account is not None:
+                self.account.require(len(new))
             if solver not in self._replays:
                 self._replays[solver] = open_replay(solver, budgeted=True)
-            memo.locate(new, points.sketches(list(new.values())))
+            if self._remembers:
+                memo.locate(new, points.sketches(list(new.values())))
             known = len(memo.answers)
             try:
                 self.solve(solver, gradient, points, new, self._replays[solver])
@@ -163,10 +190,14 @@ class Session:
                 self._interrupted()
                 raise
             finally:
+                made = len(memo.answers) - known
+                self.n_all_calls += made
+                if self.account is not None:
+                    self.account.charge(made * (not gradient), made * gradient)
                 if solver in self.counted and gradient:
-                    self.n_grad_calls += len(memo.answers) - known
+                    self.n_grad_calls += made
                 elif solver in self.counted:
-                    self.n_calls += len(memo.answers) - known
+                    self.n_calls += made
         return [None if key is None else memo.answers.get(key, found.get(key)) for key in keys]
 
     def _job(self, solver: Solver, gradient: bool, journalled: bool) -> Job:

@@ -1,5 +1,6 @@
 """The PyTensor Op through which a solver sees whole batches."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,12 @@ import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.exceptions import ShapeError
+from pytensor.tensor.random.op import RNGConsumerOp
 
+from pymc_subset.graphs.shapes import substitute
 from pymc_subset.graphs.upstream import vectorizes
 from pymc_subset.simulators.outside_runs import evaluate_alone
 from pymc_subset.simulators.points import Points
@@ -116,6 +120,42 @@ def solver_outputs(outputs: Sequence[Variable]) -> list[Variable]:
         for variable in ancestors(outputs)
         if variable.owner and isinstance(variable.owner.op, SolverOp) and not variable.owner.op.gradient
     ]
+
+
+def calls_in(outputs: Sequence[Variable]) -> int:
+    """The solver calls that one evaluation of a graph takes, as far as its shapes tell."""
+    batches = (each.type.shape[: each.type.ndim - len(each.owner.op.shapes[0])] for each in solver_outputs(outputs))
+    return sum(math.prod(length or 1 for length in batch) for batch in batches)
+
+
+def coarse_output(output: Variable) -> Variable | None:
+    """What the coarse model gives in the place of a solver's output, if it has one. So do the solvers that feed it."""
+    op = output.owner.op
+    if not isinstance(op, SolverOp) or op.solver.coarse is None:
+        return None
+    name, (shape,) = op.solver.name, op.shapes
+    pairs = list(zip(output.owner.inputs, op.core_ndims, strict=True))
+    blanks = [x.type.clone(shape=x.type.shape[x.type.ndim - ndim :])() for x, ndim in pairs]
+    try:
+        coarse = pt.as_tensor_variable(op.solver.coarse(*blanks)).astype("float64")
+    except Exception as error:
+        raise TypeError(
+            f"The coarse model of {name} could not be applied to its inputs, which are PyTensor tensors: {error}. "
+            "If it is a Python or NumPy function, pass coarse=simulator(function)."
+        ) from error
+    if coarse.ndim != len(shape) or any(a not in (None, b) for a, b in zip(coarse.type.shape, shape, strict=False)):
+        raise ValueError(f"The coarse model of {name} gives shape {coarse.type.shape}, but {name} gives {shape}.")
+    if op.solver in solvers_in([coarse]) or any(
+        x.owner and isinstance(x.owner.op, RNGConsumerOp) for x in ancestors([coarse])
+    ):
+        raise ValueError(
+            f"The coarse model of {name} may use only its inputs and data: not {name}, nor a random variable."
+        )
+    feeders = {each: coarse_output(each) for each in solver_outputs(output.owner.inputs)}
+    if None in feeders.values():
+        raise ValueError(f"{name} has a coarse model, so each solver that gives it an input needs one too.")
+    inputs = substitute(output.owner.inputs, feeders)
+    return vectorize_graph(pt.specify_shape(coarse, shape) if shape else coarse, dict(zip(blanks, inputs, strict=True)))
 
 
 def solvers_in(outputs: Sequence[Variable]) -> list[Solver]:

@@ -18,7 +18,7 @@ from pytensor.graph.basic import Constant, Variable
 from pymc_subset.simulators.fingerprint import fingerprint
 from pymc_subset.simulators.journal import Journal, check_header
 from pymc_subset.simulators.solver import Outputs, Shape, Solver, StaticShape, real_array
-from pymc_subset.simulators.solver_op import SolverOp
+from pymc_subset.simulators.solver_op import SolverOp, coarse_output
 
 # Wider than the rounding of another machine or of single precision, and narrower than any edit that moves pf.
 _DEFAULT_TOLERANCE = 1e-6
@@ -99,10 +99,12 @@ class Simulator(Solver):
         journal: Path | None,
         version: str | None,
         tolerance: float | None,
+        coarse: Callable | None,
     ) -> None:
         name = getattr(getattr(fn, "func", fn), "__name__", type(fn).__name__)
         super().__init__(name, identity=uuid.uuid4().hex)
-        self.has_gradient = grad is not None
+        self.has_gradient, self.has_journal, self.coarse = grad is not None, journal is not None, coarse
+        self.is_vectorized = vectorized
         self._tasks = {False: _Values(fn, name, shape, vectorized)}
         if grad is not None:
             self._tasks[True] = _Jacobians(grad, name, shape, vectorized)
@@ -119,7 +121,9 @@ class Simulator(Solver):
         for task in self._tasks.values():
             _check_arity(task.function, len(inputs), self.name)
         tensors = [_as_input(value, position, self.name) for position, value in enumerate(inputs)]
-        return SolverOp(self, [tensor.type.shape for tensor in tensors])(*tensors)
+        output = SolverOp(self, [tensor.type.shape for tensor in tensors])(*tensors)
+        coarse_output(output)  # Refuse a faulty one now.
+        return output
 
     def task(self, gradient: bool) -> _Values:
         return self._tasks[gradient]
@@ -203,6 +207,7 @@ def simulator(
     journal: str | os.PathLike | None = None,
     version: str | None = None,
     recheck: bool | float = True,
+    coarse: Callable | None = None,
 ) -> Simulator:
     """Turn a Python function into something that is called on model variables.
 
@@ -234,6 +239,11 @@ def simulator(
         A run that takes answers from the journal solves two of them again, and stops if they differ by more than
         this relative tolerance, 1e-6 if True. Worker processes also compare their copy of your modules with this
         process's. False turns off both checks.
+    coarse : callable, optional
+        A cheaper model of the same solver, such as a coarser mesh or a hand formula. It takes the same tensors and
+        returns the same shape: another simulator, or a formula in PyTensor. `failure_probability` then learns only
+        the difference from it, and still gives the answer of `fn`. It may be called 100,000 times or more, and
+        those calls do not count in ``max_evals``.
 
     Returns
     -------
@@ -252,6 +262,8 @@ def simulator(
         raise TypeError(f"simulator() needs a function, but got {fn!r:.100}.")
     if grad is not None and not callable(grad):
         raise TypeError(f"grad must be a function that returns the derivatives, but is {grad!r:.100}.")
+    if coarse is not None and not callable(coarse):
+        raise TypeError(f"coarse must be another simulator, or a function of PyTensor tensors, but is {coarse!r:.100}.")
     if executor is not None and (inspect.isclass(executor) or not hasattr(executor, "submit")):
         raise TypeError(
             "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(4), or a Dask "
@@ -273,4 +285,4 @@ def simulator(
         # Resolved now, since solvers like to change the working directory.
         path = Path(journal).expanduser().resolve()
         check_header(path)
-    return Simulator(fn, bool(vectorized), lengths, grad, executor, path, version, tolerance)
+    return Simulator(fn, bool(vectorized), lengths, grad, executor, path, version, tolerance, coarse)

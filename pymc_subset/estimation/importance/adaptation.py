@@ -20,7 +20,7 @@ from pymc_subset.kernels.target import Array
 from pymc_subset.numerics.rows import truncated
 
 _FIRST_SHARES = (0.5, 0.42, 0.08, 0.12, 0.12)
-"""Of the mixtures, the planes, the shell and the two forms of marginals."""
+"""Of the mixtures, the planes or the cut sets, the shell and the two forms of marginals."""
 
 # One sample can overlook what a kind of density is good for, so the mixtures and the planes each keep this share.
 _KEPT_SHARE = 0.15
@@ -139,7 +139,7 @@ class AdaptiveProposal:
 
     def _kinds(self) -> tuple[Density | None, ...]:
         """The mixtures, the planes and the outlines, as far as there are any."""
-        planes = self.regions.tangents.planes
+        planes = self.regions.tangents.planes or self.regions.cut_sets.found
         if not self._outlines and self.regions.found:
             self._outline(self.regions.found[0].draws)
         shares = np.array([min(region.mass / self.regions.mass, 1) ** 0.25 + 0.1 for region in self.regions.found])

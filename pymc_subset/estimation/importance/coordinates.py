@@ -50,6 +50,10 @@ class Coordinates:
         """Gradients by the original coordinates, as those by these."""
         return gradient
 
+    def push_forward(self, gradient: Array) -> Array:
+        """The inverse of `pull_back`."""
+        return gradient
+
     def standardised(self, draws: Draws) -> Draws:
         """Draws of the original coordinates in these, with the density there."""
         position = self.standardise(draws.position)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_subset.estimation.draws import Draws, draws_in, failures_of
+from pymc_subset.estimation.draws import Draws, LevelDraws, draws_in, failures_of
 from pymc_subset.estimation.estimate import USUAL_COV, Estimate, Progress, Stages
 from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
 from pymc_subset.estimation.importance.coordinates import Coordinates
@@ -17,15 +17,20 @@ from pymc_subset.estimation.importance.measurement import checked_measurement
 from pymc_subset.estimation.importance.sample import ImportanceSample, merge_failures
 from pymc_subset.estimation.importance.verdict import excess, importance_estimate, with_missed_region
 from pymc_subset.estimation.pooling import Pool
+from pymc_subset.estimation.proposals.subspace import FULL_RANK
 from pymc_subset.estimation.search.exploration import Exploration
 from pymc_subset.estimation.search.regions import FailureRegions
 from pymc_subset.estimation.status import Status
+from pymc_subset.estimation.variance import with_error
 
 # So many times, a measurement that fails its checks is followed by more learning.
 _ATTEMPTS = 4
 # Pooling may be needed after all, so learning gets this share of its cost, but at least that many calls. It never takes
 # more than the last share of the budget, so that there are calls left to measure with.
 _SHARE_OF_POOLING, _LEAST_LEARNING, _SHARE_OF_BUDGET = 0.1, 16_000, 0.6
+# The search can use up all of that where gradients are dear. In standard normal space, pilots then get this share too,
+# unless gradients are too dear to have shown the directions that matter.
+_SHARE_FOR_PILOTS = 0.3
 # Where other coordinates could serve, learning in these is cut short.
 _LEARNING_BESIDE_AN_ALTERNATIVE = 9000
 # The calls of pooling, times the squared c.o.v., where the levels reached no failure to judge by.
@@ -58,7 +63,9 @@ class ImportanceSampler:
         calls = max(_SHARE_OF_POOLING * self._pooling_cost, _LEAST_LEARNING)
         calls = calls if math.isinf(coordinates.most_variance) else _LEARNING_BESIDE_AN_ALTERNATIVE
         learning = event.budget.share(_SHARE_OF_BUDGET, calls if coordinates.is_normalised else _SEARCH_ALONE)
-        self.regions = FailureRegions(event, learning, rng)
+        self.regions = FailureRegions(event, learning, rng, cov)
+        if event.target.is_standard_normal:
+            self.regions.tangents.regress(coordinates.standardised(LevelDraws.of(first.runs[:1])))
         self.proposal = AdaptiveProposal(self.regions)
         self.has_searched = False
         self._known: Draws | None = None
@@ -91,11 +98,14 @@ class ImportanceSampler:
         if afresh:
             self.proposal.samples.clear()
         yield Progress(0.1, "fitting the importance density", self._best_so_far)
+        has_gradients = FULL_RANK * self.regions.tangents.cost <= _LEAST_LEARNING
+        if self.pool is not None and self.pool.event.target.is_standard_normal and has_gradients:
+            self.regions.learning.grow(_SHARE_OF_BUDGET, _SHARE_FOR_PILOTS * self._pooling_cost)
         obstacle: Status | None = Status.NO_PILOT
         plan = (
-            self.coordinates.least_draws,
+            max(self.coordinates.least_draws, self.regions.event.least_draws),
             self._most_draws(),
-            self.coordinates.sample_cov(self.target_cov),
+            math.sqrt(self.coordinates.sample_cov(self.target_cov) ** 2 - self.regions.cut_sets.own_cov**2),
             self._checked_cov,
         )
         for _ in range(_ATTEMPTS):
@@ -162,6 +172,8 @@ class ImportanceSampler:
         assert sample is not None
         levels = self.first.probability if self.pool is None else self.pool.probability()
         estimate = importance_estimate(sample, self.proposal, self.coordinates, self.first, levels)
+        if unseen := self.regions.cut_sets.own_cov:
+            estimate = replace(estimate, probability=with_error(estimate.probability, unseen, math.inf))
         return replace(estimate, warnings=(*self._warnings, *estimate.warnings))
 
     def _best_so_far(self) -> Estimate:

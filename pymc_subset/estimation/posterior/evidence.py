@@ -43,19 +43,23 @@ def measure_evidence(
     answer does not depend on how well the chains behind ``draws`` mixed.
     """
 
+    basis = np.eye(target.dim) if target.subspace is None else target.subspace
+    if modes is not None and target.subspace is not None:
+        factor = basis.T @ modes.factor
+        modes = StudentMixture(modes.share, modes.mean @ basis, np.linalg.cholesky(factor @ factor.swapaxes(1, 2)))
+
     def fitted(rows: Array, weight: Array) -> Density:
-        mixture = fit_student(rows, weight, _EFFICIENCY, rng)
+        mixture = fit_student(rows @ basis, weight, _EFFICIENCY, rng)
         return OnSubspace(
-            mixture if modes is None else combined([(1 - _LAPLACE_SHARE, mixture), (_LAPLACE_SHARE, modes)]),
-            np.eye(target.dim),
+            mixture if modes is None else combined([(1 - _LAPLACE_SHARE, mixture), (_LAPLACE_SHARE, modes)]), basis
         )
 
-    if can_fit := target.dim <= MOST_FITTED:
+    if can_fit := basis.shape[1] <= MOST_FITTED:
         proposal = fitted(draws, np.ones(len(draws)))
     elif modes is None:
         return None
     else:
-        proposal, least = OnSubspace(modes, np.eye(target.dim)), _LEAST_OF_LAPLACE
+        proposal, least = OnSubspace(modes, basis), _LEAST_OF_LAPLACE
     checked = thinned(draws, _CHECKED_DRAWS)
     log_ratio = target.log_ratio(checked)
     rough = float(np.median(log_ratio - proposal.log_ratio(checked)))

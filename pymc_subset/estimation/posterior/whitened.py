@@ -16,7 +16,7 @@ from pymc_subset.estimation.posterior.evidence import Evidence, measure_evidence
 from pymc_subset.estimation.proposals.student import StudentMixture
 from pymc_subset.estimation.search.exploration import BEYOND_BETA, tail_stretch
 from pymc_subset.estimation.subset import SubsetSettings
-from pymc_subset.kernels.metric import FEW_COORDINATES, LowRankMetric, fisher_metric, robust_spread
+from pymc_subset.kernels.metric import FEW_COORDINATES, LowRankMetric, axes_within, fisher_metric, robust_spread
 from pymc_subset.kernels.target import Array, Target, measure
 from pymc_subset.kernels.whitening import Whitening
 from pymc_subset.numerics.rows import thinned
@@ -59,6 +59,9 @@ class WhitenedCoordinates(Coordinates):
 
     def pull_back(self, gradient: Array) -> Array:
         return self.whitening.pull_back(gradient)
+
+    def push_forward(self, gradient: Array) -> Array:
+        return self.whitening.metric.gradient(gradient)
 
     def reweighted(self, failures: Draws) -> Draws:
         log_weight = np.log(failures.weight) - failures.log_ratio + self._target.log_ratio(failures.position)
@@ -157,6 +160,10 @@ def fit_whitening(target: Target, draws: Array) -> Whitening:
     """From the draws alone in few coordinates, and with the gradients at some of them in many."""
     block = target.informed_columns
     part = draws[:, block]
+    if (subspace := target.subspace) is not None:
+        stretch, axes = axes_within(part, subspace)
+        metric = LowRankMetric(block=block, spread=np.ones(len(block)), basis=axes, stretch=stretch)
+        return Whitening.about(part.mean(axis=0) @ subspace @ subspace.T, metric, target.dim)
     centre, spread = np.median(part, axis=0), robust_spread(part)
     if len(block) > FEW_COORDINATES and target.density_gradient is not None:
         some = thinned(draws, 400)

@@ -12,7 +12,7 @@ from scipy import special
 
 from pymc_subset.estimation.draws import Draws
 from pymc_subset.kernels.target import Array
-from pymc_subset.numerics.rows import log_sum_exp
+from pymc_subset.numerics.rows import BATCH_NUMBERS, log_sum_exp
 
 
 class Density(Protocol):
@@ -114,8 +114,11 @@ class HalfSpaces:
         return np.asarray((position @ self.normal.T >= self.depth - slack).any(axis=1))
 
     def log_ratio(self, position: Array) -> Array:
-        along, depth = self.normal @ position.T, self.depth[:, None]
-        centred = log_sum_exp(special.log_ndtr(-depth) + depth * (along - depth / 2))
+        # Thousands of planes in thousands of inputs take most of a run's time, and single precision halves that.
+        kind = np.float32 if self.normal.size > BATCH_NUMBERS / 4 else float
+        along = self.normal.astype(kind, copy=False) @ position.T.astype(kind, copy=False)
+        depth = self.depth[:, None].astype(kind)
+        centred = log_sum_exp(special.log_ndtr(-depth) + depth * (along - depth / 2)).astype(float)
         with np.errstate(divide="ignore"):
             inside = np.log(np.count_nonzero(along >= depth, axis=0))
         return np.logaddexp(centred, inside) - math.log(2 * self.mass.sum())

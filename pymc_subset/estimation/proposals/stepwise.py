@@ -1,4 +1,4 @@
-"""A proposal that keeps the inputs independent, and gives each the distribution that it has among the failures."""
+"""Proposals whose ratio to the standard normal is a step function of the inputs."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ _NORMAL = np.tile(-np.diff(_TAILS), 2)
 class Marginals:
     """Standard normals, each reweighted by a step function.
 
-    It suits what a few Gaussians cannot cover: any k of n parts fail, or any few terms of a sum are large.
+    Each input gets the distribution that it has among the failures.
+    That suits what a few Gaussians cannot cover: any k of n parts fail, or any few terms of a sum are large.
 
     Attributes
     ----------
@@ -83,3 +84,34 @@ def _smooth(seen: Array, size: float) -> Array | None:
     # Where no draw has been, one could be.
     probability = np.concatenate(halves) + 2 * _NORMAL / size
     return probability / probability.sum()
+
+
+@dataclass(frozen=True)
+class CutSets:
+    """Standard normals given one of some cut sets, each drawn in proportion to its probability (Karp and Luby 1983).
+
+    A cut set is a row of ``members``: inputs that each lie beyond their ``limit``, which is NaN for an input of none.
+    """
+
+    limit: Array
+    members: Array
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    @property
+    def mass(self) -> Array:
+        return np.exp(self.members @ np.nan_to_num(special.log_ndtr(-np.abs(self.limit))))
+
+    def holding(self, position: Array) -> Array:
+        """``(points, cut sets)``."""
+        return np.asarray((~(position / self.limit >= 1)).astype(np.float32) @ self.members.T.astype(np.float32) == 0)
+
+    def log_ratio(self, position: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(np.count_nonzero(self.holding(position), axis=1) / self.mass.sum())
+
+    def transform(self, noise: Array, rng: np.random.Generator) -> Array:
+        chosen = self.members[rng.choice(len(self), len(noise), p=self.mass / self.mass.sum())]
+        beyond = -special.ndtri_exp(special.log_ndtr(noise) + special.log_ndtr(-np.abs(self.limit)))
+        return np.where(chosen, np.sign(self.limit) * beyond, noise)

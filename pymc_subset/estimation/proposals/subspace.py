@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pymc_subset.estimation.draws import Draws
-from pymc_subset.kernels.target import Array
+from pymc_subset.kernels.target import Array, Target
 
 FULL_RANK = 20
 """Up to this many dimensions, a few hundred draws can fit a Gaussian in all of them."""
@@ -69,7 +69,7 @@ def extend_span(basis: Array, draws: Draws, rng: np.random.Generator) -> Array:
     real = np.cbrt(np.sum((held_out @ candidates) ** 2, axis=0)) > 1.05 * typical + _REAL * scatter
     if not real.any():
         return basis
-    return _join(basis, np.linalg.qr(scaled.T @ (scaled @ candidates[:, real]))[0])
+    return joined(basis, np.linalg.qr(scaled.T @ (scaled @ candidates[:, real]))[0])
 
 
 def denoised(centre: Array) -> Array:
@@ -83,7 +83,13 @@ def unit_axes(dim: int, columns: Array) -> Array:
 
 def with_axes(basis: Array, columns: Array) -> Array:
     """The basis, extended to span these coordinates."""
-    return _join(basis, unit_axes(len(basis), columns)) if len(columns) else basis
+    return joined(basis, unit_axes(len(basis), columns)) if len(columns) else basis
+
+
+def non_normal_directions(target: Target) -> Array:
+    """Orthonormal columns, outside which the target's density is about standard normal."""
+    axes = unit_axes(target.dim, target.non_normal_columns)
+    return axes if target.subspace is None else axes @ target.subspace
 
 
 def _standardised(deviation: Array, size: float) -> Array:
@@ -101,6 +107,7 @@ def _widest(rows: Array, count: int, rng: np.random.Generator) -> Array:
     return vectors @ np.linalg.eigh(along.T @ along)[1][:, ::-1]
 
 
-def _join(basis: Array, more: Array) -> Array:
+def joined(basis: Array, more: Array) -> Array:
+    """The basis, extended to span these directions."""
     vectors, strength, _ = np.linalg.svd(more - basis @ (basis.T @ more), full_matrices=False)
     return np.hstack([basis, vectors[:, strength > 0.01]])

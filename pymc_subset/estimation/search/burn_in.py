@@ -12,8 +12,9 @@ from pymc_subset.estimation.draws import CHAIN_EFFICIENCY, Draws
 from pymc_subset.estimation.search.tangents import TangentPlanes
 from pymc_subset.kernels.target import Array, Target, measure
 
-# A sweep is one batch, so that each chain has at least three tries.
-_CHAINS, _BATCH = 34, 100
+# A sweep is one batch, so that each chain has at least three tries. Until their draws are kept, fewer chains than the
+# last number get no more tries than those would.
+_CHAINS, _BATCH, _FEW_CHAINS = 34, 100, 12
 # Once the chains' correlation with their start is this low, or the sweeps run short, so many more are kept.
 _FORGOTTEN, _KEPT_SWEEPS, _MAX_SWEEPS = 0.2, 8, 30
 # A chain's angle starts here, and is steered to this share of tries that fail, up to the widest.
@@ -45,7 +46,7 @@ def burn_in(
         chains = len(label)
         if not chains or len(trail) == _KEPT_SWEEPS or learning.left() < 2 * _BATCH:
             break
-        tries = math.ceil(_BATCH / chains)
+        tries = math.ceil(_BATCH / (chains if trail else max(chains, _FEW_CHAINS)))
         angles = np.minimum(angle[:, None] * np.geomspace(1.4, 0.6 if tries < 6 else 0.3, tries), 1.2)
         noise = rng.standard_normal((chains, tries, target.dim))
         tried = np.cos(angles)[..., None] * position[:, None] + np.sin(angles)[..., None] * noise

@@ -12,12 +12,13 @@ from scipy import special
 
 from pymc_subset.estimation.budget import Share
 from pymc_subset.estimation.draws import Draws
-from pymc_subset.estimation.estimate import RareEvent
+from pymc_subset.estimation.estimate import USUAL_COV, RareEvent
 from pymc_subset.estimation.proposals.blend import HalfSpaces
 from pymc_subset.estimation.proposals.mixture import Mixture, fit_mixture
 from pymc_subset.estimation.proposals.student import MOST_FITTED, OnSubspace, fit_student
-from pymc_subset.estimation.proposals.subspace import FULL_RANK, extend_span, with_axes
+from pymc_subset.estimation.proposals.subspace import FULL_RANK, denoised, extend_span, joined, non_normal_directions
 from pymc_subset.estimation.search.burn_in import burn_in
+from pymc_subset.estimation.search.cut_sets import CutSetSearch
 from pymc_subset.estimation.search.tangents import TangentPlanes
 from pymc_subset.kernels.target import Array
 from pymc_subset.numerics.rows import LARGEST_EXPONENT
@@ -28,8 +29,6 @@ _DENSELY_SAMPLED = 3
 _NEGLIGIBLE = 1e-4
 # Until a failure is known, the search takes it to lie at this beta (1e-19), and gives up at that distance.
 _UNKNOWN_BETA, _UNKNOWN_DEEPEST = 9.0, 11.0
-# A point this near a known plane, in standard deviations, is drawn by that plane's proposal.
-_NEAR_A_PLANE = 0.3
 # A centre nearer than this share of beta is the mean of failures that surround the origin, and lies in no region.
 _NEAREST_CENTRE = 0.75
 # Pooled runs miss a region if they have under this share of the failures that are due there.
@@ -72,21 +71,24 @@ class FailureRegions:
         A rough failure probability, which says what is negligible. Zero until a failure is known.
     """
 
-    def __init__(self, event: RareEvent, learning: Share, rng: np.random.Generator) -> None:
+    def __init__(self, event: RareEvent, learning: Share, rng: np.random.Generator, cov: float = USUAL_COV) -> None:
         self.event, self.learning, self.rng = event, learning, rng
         self.dim = event.target.dim
         self.tangents = TangentPlanes(event, learning, rng)
+        self.cut_sets = CutSetSearch(event, learning, cov, rng)
         self.mass = 0.0
         self.found: list[Region] = []
 
     @property
     def is_empty(self) -> bool:
-        return not self.found and not len(self.tangents.planes)
+        return not (self.found or self.tangents.planes or self.cut_sets.found)
 
     @property
     def is_simple(self) -> bool:
         """Whether the failures vary in so few directions that a fit cannot just have memorised its draws."""
-        return len(self.tangents.planes) <= FULL_RANK and (self.dim <= FULL_RANK or self.tangents.complete)
+        tangents = self.tangents
+        is_spanned = self.dim <= FULL_RANK or tangents.complete or tangents.has_trend
+        return is_spanned and len(tangents.planes) <= FULL_RANK and not self.cut_sets.found
 
     @property
     def is_densely_sampled(self) -> bool:
@@ -131,7 +133,7 @@ class FailureRegions:
     def is_known(self, position: Array) -> Array:
         """Whether each point lies behind a known region, as seen from the origin, however far to the side."""
         is_behind = behind(position, self._fitted_centres()).any(axis=1)
-        return is_behind | self.tangents.planes.contains(position, _NEAR_A_PLANE)
+        return is_behind | self.tangents.accounts_for(position) | self.cut_sets.found.holding(position).any(axis=1)
 
     def centres(self) -> Array:
         """A point for each known region."""
@@ -161,10 +163,15 @@ class FailureRegions:
 
     def add_burnt_in(self, failures: Draws, is_known: Callable[[Array], Array]) -> bool:
         """Walk from these failures to typical ones and take those in. False if all ran into what is known."""
-        if not len(failures) or not len(typical := burn_in(self.tangents, failures, is_known, self.rng)):
-            return False
-        self.add(typical)
-        return True
+        typical = burn_in(self.tangents, failures, is_known, self.rng) if failures else failures
+        if self.tangents.has_trend:
+            # A fit would join chains that are stuck far out in different directions, and take their mean for a region.
+            for family in np.unique(typical.family):
+                if np.linalg.norm(denoised(typical.position[typical.family == family].mean(axis=0))) > self.deepest:
+                    typical = typical[typical.family != family]
+        if typical:
+            self.add(typical)
+        return bool(typical)
 
     @property
     def deepest(self) -> float:
@@ -172,10 +179,12 @@ class FailureRegions:
         return -float(special.ndtri(_NEGLIGIBLE / 3 * self.mass)) if self.mass else _UNKNOWN_DEEPEST
 
     def survey(self, failures: Draws) -> None:
-        """Learn what the gradients at these failures show."""
+        """Learn what the gradients at these failures show, or if all are zero, their cut sets."""
         if not self.is_densely_sampled and len(failures):
             self.tangents.survey(failures, self.deepest)
-            self.mass = self.mass or float(self.tangents.planes.mass.sum())
+            if self.event.target.is_standard_normal and self.tangents.is_stepped:
+                self.cut_sets.survey(failures.position)
+            self.mass = self.mass or float((self.tangents.planes or self.cut_sets.found).mass.sum())
 
     def _fitted_centres(self) -> Array:
         """A heavy tail puts failures farther out than a normal's would, so centres there are drawn in."""
@@ -190,9 +199,10 @@ class FailureRegions:
         whole = self.dim <= FULL_RANK
         basis = np.eye(self.dim) if whole else extend_span(self.tangents.span, draws, self.rng)
         # Coordinates that are not normal may have heavier tails, which takes a Student mixture.
-        if not 0 < len(informed := self.event.target.non_normal_columns) <= MOST_FITTED:
+        target = self.event.target
+        if not 0 < (len(target.non_normal_columns) if target.subspace is None else 1) <= MOST_FITTED:
             return fit_mixture(draws, basis, trust_weights)
-        basis = basis if whole else with_axes(basis, informed)
+        basis = basis if whole else joined(basis, non_normal_directions(target))
         return OnSubspace(fit_student(draws.position @ basis, draws.weight, draws.efficiency, self.rng), basis)
 
 

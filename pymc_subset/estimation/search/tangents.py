@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from pymc_subset.estimation.budget import Share
 from pymc_subset.estimation.draws import Draws
 from pymc_subset.estimation.estimate import RareEvent
 from pymc_subset.estimation.proposals.blend import HalfSpaces
-from pymc_subset.estimation.proposals.subspace import gradient_span
+from pymc_subset.estimation.proposals.subspace import FULL_RANK, gradient_span
 from pymc_subset.kernels.target import Array
 from pymc_subset.numerics.differences import Differences
 
@@ -25,6 +26,11 @@ _SAME_PLANE, _SAME_DEPTH = 0.99, 0.1
 _PROBE, _EXPLAINED = 0.05, 0.01
 # A nearer plane holds failure in a third of the space.
 _SHALLOWEST = 0.5
+# A point this near a known plane, in standard deviations, is drawn by that plane's proposal.
+_NEAR_A_PLANE = 0.3
+# A regression needs so many draws for each input. It holds if its error, overall and at the failures, is under that
+# many standard deviations, and accounts for those that lie within the last number of errors.
+_DRAWS_AN_INPUT, _ROUGHEST, _SLACK = 4, 0.3, 4
 
 
 class TangentPlanes:
@@ -39,9 +45,40 @@ class TangentPlanes:
         self.cost = 1 if self.target.limit_gradient is not None else self.target.dim
         self._differences = Differences(self.target.limit_state, are_rough=True)
         self.normals = np.empty((0, self.target.dim))
-        self.planes = HalfSpaces(self.normals, np.empty(0))
-        self._plane_slope = np.empty(0)
+        self.planes = self._trend = HalfSpaces(self.normals, np.empty(0))
+        self._plane_slope, self.is_stepped = np.empty(0), False
         self.span, self.complete = gradient_span(self.normals)
+
+    def regress(self, draws: Draws) -> None:
+        """Where gradients are dear, fit a plane to the values of weighted draws. Keep it if it accounts for them.
+
+        The values count by their normal scores, so that a limit state such as c - exp(x + y) is a plane too.
+        """
+        order = np.argsort(draws.value, kind="stable")
+        below = np.cumsum(draws.weight[order]) / draws.mass
+        rows = np.unique(draws.value[order], return_index=True)[1]
+        rows = rows[np.isfinite(draws.value[order][rows]) & (below[rows] > 0) & (below[rows] < 0.99)]
+        fails = draws.value[order][rows] <= self.threshold
+        if self.cost <= FULL_RANK or len(rows) < _DRAWS_AN_INPUT * self.cost or not fails.any():
+            return
+        position, depth = draws.position[order[rows]], -special.ndtri(below[rows])
+        features = np.column_stack([position, np.ones(len(rows))])
+        fit = np.linalg.solve(features.T @ features, features.T @ depth)
+        errors = depth - features @ fit
+        if max(error := errors[fails].std(), errors.std()) < _ROUGHEST:
+            slope = float(np.linalg.norm(fit[:-1]))
+            normal = fit[None, :-1] / slope
+            self._trend = HalfSpaces(normal, np.array([depth[fails].min() - fit[-1] - _SLACK * error]) / slope)
+            self.normals = np.repeat(normal, _FEWEST_GRADIENTS, axis=0)
+            self.span, self.complete = gradient_span(self.normals)
+
+    @property
+    def has_trend(self) -> bool:
+        return bool(self._trend)
+
+    def accounts_for(self, position: Array) -> Array:
+        """Whether a known plane would draw each of these points."""
+        return np.asarray(self.planes.contains(position, _NEAR_A_PLANE) | self._trend.contains(position))
 
     def survey(self, draws: Draws, deepest: float) -> None:
         """Take gradients at some of these failures, and at more for as long as that teaches something.
@@ -56,11 +93,12 @@ class TangentPlanes:
             batch, rows = rows[:count], rows[count:]
             normal, depth, slope = self._tangents(draws.position[batch], draws.value[batch])
             if not len(normal):
+                self.is_stepped |= len(batch) > 0 and not len(self.normals)
                 return
             known, rank = len(self.planes), self.span.shape[1]
             self._remember(normal)
             self._keep_flat(normal, depth, slope, deepest)
-            if len(self.planes) == known and (self.complete or self.span.shape[1] <= rank):
+            if self.has_trend or (len(self.planes) == known and (self.complete or self.span.shape[1] <= rank)):
                 return
             count *= 2
 
@@ -69,7 +107,7 @@ class TangentPlanes:
         beyond = position @ self.planes.normal.T - self.planes.depth
         with np.errstate(over="ignore"):
             miss = np.abs((self.threshold - value)[:, None] / self._plane_slope - beyond)
-        return ~(miss < _EXPLAINED).any(axis=1)
+        return np.asarray(~((miss < _EXPLAINED).any(axis=1) | self._trend.contains(position)))
 
     def affordable(self) -> int:
         """How many gradients may be taken. Half the calls are kept back for draws to try them out."""

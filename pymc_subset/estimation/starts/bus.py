@@ -10,22 +10,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_subset.estimation.levels import Level, Start, climb, independent_start
-from pymc_subset.estimation.starts.chains import Chains, decorrelate
+from pymc_subset.estimation.starts.chains import MOST_CHAINS, Chains, decorrelate
+from pymc_subset.estimation.starts.informed_subspace import InformedSubspace
+from pymc_subset.estimation.starts.mcmc import ChainStart
 from pymc_subset.estimation.variance import effective_families
 from pymc_subset.kernels.hmc import HamiltonianMover, Schedule
-from pymc_subset.kernels.metric import fit_metric
+from pymc_subset.kernels.metric import choose_metric
 from pymc_subset.kernels.target import Array, State, Stats, Target
 from pymc_subset.kernels.walls import Reject
+from pymc_subset.numerics.rows import thinned
 
 _P0 = 0.1
 _MAX_LEVELS = 300
 _MAX_PRIOR_BATCHES = 200
 _MIN_DRAWS = 200
 _ENOUGH_FAMILIES = 30
+# Long chains fit their moves to their own draws so many times, as those widen.
+_WIDENINGS, _MOVES_A_WIDENING = 3, 30
 
 
 class UnreachablePosterior(ValueError):
@@ -38,15 +44,19 @@ class _BusMover:
     U given x is uniform up to a known bound, so it is redrawn at no cost around each rotation of x.
     """
 
-    def __init__(self, log_likelihood: Callable[[Array], Array], dim: int) -> None:
-        self.population = np.empty((0, dim + 1))
+    def __init__(self, log_likelihood: Callable[[Array], Array], dim: int, has_jumps: bool) -> None:
+        self.population, self._has_jumps = np.empty((0, dim + 1)), has_jumps
+        self.subspace = InformedSubspace(log_likelihood, dim)
         self._target = Target(
             dim, lambda x: self._log_u - log_likelihood(x), informed=np.arange(dim), normal_prior=True
         )
         self._log_u, self._time = np.empty(0), math.pi / 4
 
     def begin(self, position: Array, value: Array, rng: np.random.Generator) -> State:
-        metric = fit_metric(self.population, np.arange(self._target.dim), "auto", True)
+        if not self._has_jumps:
+            self.subspace.update(position[:, :-1], position[:, -1])
+        shaped = replace(self._target, log_density=self._target.limit_state, subspace=self.subspace.basis)
+        metric = choose_metric(shaped, self.population)
         self._inner = HamiltonianMover(self._target, metric, Reject(), Schedule((0.3, 0.5), time=self._time))
         self._inner.clock.time = min(self._time, self._inner.clock.period / 4)
         return State(position, value)
@@ -75,14 +85,21 @@ def bus_start(
     more moves follow; if those make the draws forget their start, they count as independent.
     """
     block = target.informed_columns
-    level, log_evidence = _reach_posterior(
-        lambda part: log_likelihood(target.embed(part)), len(block), max(count, _MIN_DRAWS), rng
-    )
-    rows = level.position.reshape(-1, len(block) + 1)[:, :-1]
+
+    def of_block(part: Array) -> Array:
+        return log_likelihood(target.embed(part))
+
+    mover = _BusMover(of_block, len(block), target.has_jumps)
+    level, log_evidence = _reach_posterior(of_block, mover, len(block), max(count, _MIN_DRAWS), rng)
+    position = rng.standard_normal((level.value.size, target.dim))
+    position[:, block] = level.position.reshape(-1, len(block) + 1)[:, :-1]
+    if (subspace := mover.subspace.basis) is not None:
+        start = _by_long_chains(replace(target.without_gradient(), subspace=subspace), position, count, rng)
+        return replace(start, log_evidence=log_evidence, subspace=subspace)
     family, warnings = np.unique(level.family, return_inverse=True)[1].reshape(level.family.shape), []
     families = effective_families(family)
     if is_cheap or families < _ENOUGH_FAMILIES:
-        chains = Chains(target.informed_alone().without_gradient(), rows, rng)
+        chains = Chains(target.informed_alone().without_gradient(), position[:, block], rng)
         if decorrelate(chains, 40 + 12 * len(block) if is_cheap else 20):
             family = np.arange(family.size).reshape(family.shape)
         elif families < 5:
@@ -90,10 +107,8 @@ def bus_start(
                 f"The posterior draws of BUS descend from about {families:.1f} prior draws and did not mix, so pf "
                 "and log_evidence may be far off. Use more draws; for a smooth likelihood, start='nuts'."
             )
-        rows = chains.state.position
+        position[:, block] = chains.state.position
 
-    position = rng.standard_normal((len(rows), target.dim))
-    position[:, block] = rows
     seeds, length = level.value.shape
     kept = np.s_[: max(1, min(seeds, count // length)), : min(length, count)]
     return Start(
@@ -105,13 +120,21 @@ def bus_start(
     )
 
 
+def _by_long_chains(target: Target, rows: Array, count: int, rng: np.random.Generator) -> Start:
+    """In many coordinates the draws of BUS are too narrow, and a few moves of each would not reach the tails."""
+    chains = Chains(target, thinned(rows, MOST_CHAINS), rng)
+    chains.tune(rows)
+    for _ in range(_WIDENINGS):
+        chains.retune(_MOVES_A_WIDENING)
+    return ChainStart.prepare(chains, np.vstack([each.position for each in chains.settle(10)]), None)(count, rng)
+
+
 def _reach_posterior(
-    log_likelihood: Callable[[Array], Array], dim: int, count: int, rng: np.random.Generator
+    log_likelihood: Callable[[Array], Array], mover: _BusMover, dim: int, count: int, rng: np.random.Generator
 ) -> tuple[Level, float]:
     """The first level that lies wholly in the posterior's domain, and the log-evidence."""
     rows, possible = _possible_prior_draws(log_likelihood, dim, count, rng)
     value = -rng.standard_exponential(len(rows)) - rows[:, -1]
-    mover = _BusMover(log_likelihood, dim)
     peak, log_probability = float(rows[:, -1].max()), math.log(possible)
     levels = climb(independent_start(rows), value, mover, lambda *_: -peak, count, _P0, rng)
     for _, level in zip(range(_MAX_LEVELS), levels, strict=False):

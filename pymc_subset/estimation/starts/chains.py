@@ -11,7 +11,7 @@ from pymc_subset.kernels.dynamics import at_rest
 from pymc_subset.kernels.gibbs import MetropolisWithinGibbs
 from pymc_subset.kernels.hmc import HamiltonianMover, Schedule
 from pymc_subset.kernels.independence import Approximation, IndependenceMover
-from pymc_subset.kernels.metric import FEW_COORDINATES, Metric, fisher_metric, fit_metric
+from pymc_subset.kernels.metric import FEW_COORDINATES, Metric, choose_metric, fisher_metric, fit_metric
 from pymc_subset.kernels.target import Array, Mover, State, Target
 from pymc_subset.kernels.walls import Reject
 from pymc_subset.numerics.rows import thinned
@@ -55,9 +55,7 @@ class Chains:
     def tune(self, population: Array, metric: Metric | None = None) -> None:
         """Fit the metric to ``population``, unless one is given, and the step size and the time to that."""
         target, previous = self.target, self._flights
-        if metric is None and not target.is_standard_normal:
-            metric = fit_metric(population, target.continuous_columns, "auto", target.normal_prior)
-        self.metric = metric or Metric()
+        self.metric = metric or choose_metric(target, population)
         schedule = Schedule(_ACCEPTANCE, fine_flights=0.25)
         if self.spares_gradients:
             pilots = max(len(self.state) // 3, 4)

@@ -1,9 +1,12 @@
 """The surrogate's error in pf, measured by true calls that it has not seen.
 
 pf is the surrogate's probability plus the mean difference between the true failure indicator and the surrogate's. That
-difference is measured by importance sampling, so the sum is unbiased however wrong the surrogate is, as in Dubourg,
+difference is measured by importance sampling, so the sum holds wherever those calls can reach, as in Dubourg,
 Sudret and Deheeger's metamodel-based importance sampling. Taking a difference, where they take a ratio, lets most
 calls go to where the sign is in doubt.
+
+If the likelihood is a surrogate's too, each true failure counts by the ratio of the true likelihood to the predicted
+one, over the mean of that ratio at draws of the whole posterior.
 """
 
 from __future__ import annotations
@@ -11,6 +14,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import special
 
 from pymc_subset.estimation.surrogates.population import Population
 from pymc_subset.kernels.target import Array
@@ -27,8 +31,11 @@ _TRUST = 3
 _ENOUGH_WRONG = 20
 # A surrogate that is too high by more than this says nothing of pf.
 _LEAST_FACTOR = 0.1
-# Large errors bring doubt to points that had next to no chance of a call. This keeps their variance finite.
-_LEAST_CHANCE = 1e-30
+# A solver that returns the worst of many modes falls far under its prediction more often than normal noise would. So
+# the noise is taken to have a Student tail, out to the safe points that hold this many times pf.
+_DOF, _REACH = 4, 1000
+# A wrong sign at a point with a chance so small that it would change pf by this share is not expected to be seen.
+_UNSEEN = 0.1
 
 
 def calls_needed(own_cov: float, cov: float) -> float:
@@ -40,12 +47,16 @@ class Correction:
     """For one state of the surrogate. Call `draw` and `record` by turns."""
 
     def __init__(self) -> None:
-        self._terms, self._errors = np.empty(0), np.empty(0)
+        self._errors, self._overall = np.empty(0), np.empty(0)
+        self._checks = np.empty((0, 4))
+        """For each call: its weight, its chance, its likelihood ratio if it failed, and whether it was predicted to."""
+        self._sources: list[tuple[float, float, int]] = []
+        """For each population: its efficiency, the c.o.v. of its pf, and its first row of the checks."""
+        self._population: Population
         self._wrong = 0
-        self._expected = self._of_populations = 0.0
 
     def __len__(self) -> int:
-        return len(self._terms)
+        return len(self._checks) + len(self._overall)
 
     def draw(self, population: Population, count: int, rng: np.random.Generator) -> Array:
         weight, order = population.weight, np.argsort(population.prediction.value)
@@ -54,22 +65,22 @@ class Correction:
         spread = population.spread(population.prediction.score / self.overconfidence)
         aimed = (1 - _DEFENSIVE_SHARE) * spread / max(spread.sum(), _SMALL_COV)
         chance = aimed + (1 - aimed.sum()) * near / near.sum()
+        if not self._sources or population is not self._population:
+            self._sources.append((population.efficiency, population.probability().cov, len(self._checks)))
         self._population, self._chance = population, chance
         self._rows = rng.permutation(order[resample(chance[order], count, rng)])
         return population.position[self._rows]
 
-    def record(self, failed: Array, errors: Array) -> None:
-        """``errors`` are in the surrogate's standard deviations."""
+    def record_overall(self, ratios: Array) -> None:
+        """The likelihood ratios at some draws of the posterior."""
+        self._overall = np.append(self._overall, ratios)
+
+    def record(self, failed: Array, errors: Array, ratios: Array | float = 1.0) -> None:
+        """``errors`` are in the surrogate's standard deviations, and ``ratios`` are those of the likelihood."""
         population, rows, chance = self._population, self._rows[: len(failed)], self._chance
-        difference = failed.astype(float) - population.fails[rows]
-        terms = difference * population.relative(population.weight[rows] / chance[rows])
-        self._terms = np.append(self._terms, terms)
-        # The population is itself a sample, of the wrong signs and of the pf that they are divided by.
-        variance = np.mean(terms**2 * chance[rows]) + (terms.mean() * population.probability().cov) ** 2
-        self._of_populations += len(terms) ** 2 * float(variance)
-        self._errors, self._wrong = np.append(self._errors, errors), self._wrong + int(np.count_nonzero(difference))
-        spread = population.spread(population.prediction.score / self.overconfidence)
-        self._expected = float(np.sum(spread[chance > 0] ** 2 / np.maximum(chance[chance > 0], _LEAST_CHANCE)))
+        weight, predicted = population.relative(population.weight[rows] / chance[rows]), population.fails[rows]
+        self._checks = np.vstack([self._checks, np.column_stack([weight, chance[rows], failed * ratios, predicted])])
+        self._errors, self._wrong = np.append(self._errors, errors), self._wrong + int(np.sum(failed != predicted))
 
     @property
     def overconfidence(self) -> float:
@@ -77,15 +88,46 @@ class Correction:
         return math.sqrt(max((np.square(self._errors.clip(-30, 30)).sum() + _TRUST) / (len(self._errors) + _TRUST), 1))
 
     @property
+    def _terms(self) -> Array:
+        weight, _, true, predicted = self._checks.T
+        return np.asarray(weight * (true / (self._overall.mean() if len(self._overall) else 1) - predicted))
+
+    @property
     def factor(self) -> float:
-        """The true probability over the surrogate's."""
-        return max(1 + float(self._terms.mean()), _LEAST_FACTOR)
+        """The true probability over the surrogate's. A fluke counts in full only in its error."""
+        weight = self._checks[:, 0]
+        return max(1 + float(np.mean(self._terms * np.minimum(self._heaviest / weight, 1))), _LEAST_FACTOR)
+
+    @property
+    def _heaviest(self) -> float:
+        """The weight of a call beyond which its wrong sign is a fluke."""
+        return max(_UNSEEN * len(self._checks), 2 * self._population.own_cov + _DEFENDED / _DEFENSIVE_SHARE)
 
     @property
     def cov(self) -> float:
         """A few calls may all agree by luck, so the variance that their errors predict is a floor."""
         if self.factor == _LEAST_FACTOR:
             return math.inf
-        floor = self._expected * min(1, _ENOUGH_WRONG / max(self._wrong, 1))
-        variance = max(float(np.square(self._terms).mean()), floor) / len(self) + self._of_populations / len(self) ** 2
-        return math.sqrt(variance) / self.factor
+        expected, unseen = self._predicted_errors()
+        floor = expected * min(1, _ENOUGH_WRONG / max(self._wrong, 1))
+        variance = max(float(np.square(terms := self._terms).mean()), floor) / len(terms)
+        # Each population is itself a sample, of the wrong signs and of the pf that they are divided by.
+        squares, ends = np.square(terms) * self._checks[:, 1], [each[2] for each in self._sources[1:]]
+        for (efficiency, cov, start), end in zip(self._sources, [*ends, len(terms)], strict=True):
+            own = squares[start:end].sum() * (end - start) / efficiency + (terms[start:end].sum() * cov) ** 2
+            variance += own / len(terms) ** 2
+        overall = self._overall
+        scatter = max(overall.std() / overall.mean(), self._population.likelihood_error / 2) if len(overall) else 0.0
+        return math.sqrt((variance + unseen**2) / self.factor**2 + scatter**2 / max(len(overall) - 1, 1))
+
+    def _predicted_errors(self) -> tuple[float, float]:
+        """A call's variance, and the share of pf that may fail where so few calls go that none would show it."""
+        population, chance, wider = self._population, self._chance, self.overconfidence
+        weight, (value, score, settled) = population.relative(population.weight), population.prediction
+        is_seen = weight < self._heaviest * chance
+        order = np.argsort(value)
+        wrong = special.ndtr(np.where(population.fails, score, -score) / wider)
+        near = order[(np.cumsum(weight[order]) < _REACH) & ~population.fails[order]]
+        wrong[near] = np.maximum(wrong[near], special.stdtr(_DOF, -settled[near] * math.sqrt(_DOF / (_DOF - 2))))
+        expected = np.sum(population.spread(score / wider)[is_seen] ** 2 / chance[is_seen])
+        return float(expected), float(weight[~is_seen] @ wrong[~is_seen])

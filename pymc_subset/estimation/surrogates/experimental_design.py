@@ -9,17 +9,19 @@ import numpy as np
 from scipy import special
 from scipy.spatial import distance
 
+from pymc_subset.estimation.surrogates.emulator import PROCESS_INPUTS
 from pymc_subset.estimation.surrogates.metamodel import Metamodel
 from pymc_subset.estimation.surrogates.population import Population
+from pymc_subset.estimation.surrogates.probes import FARTHER
 from pymc_subset.kernels.target import Array, Target
-from pymc_subset.numerics.rows import farthest_first, resample
+from pymc_subset.numerics.rows import farthest_first, fingerprints, resample
 
 _INITIAL_SPREAD = 2.0
 _CANDIDATES_A_CALL, _SHELL_CANDIDATES = 5, 200
 # Exploring calls go by turns to an outer shell, where a large region is hard to miss; to within the distance of a
 # plane with the present pf, where a small one would matter; and among the failures, which may hold a safe one.
 _PLACES = ("outer", "inner", "outer", "failing", "outer", "inner", "outer", "inner")
-_FARTHER, _OUTER_SHELL, _INNERMOST = 1.5, 0.85, 0.4
+_OUTER_SHELL, _INNERMOST = 0.85, 0.4
 _NEAREST, _FARTHEST_UNKNOWN = 1.5, 5.0
 # In more dimensions than this a sphere hardly reaches into any half-space, so points go out towards the cube.
 _ROUND_DIMS = 4
@@ -43,6 +45,13 @@ def wide_design(count: int, dim: int, rng: np.random.Generator) -> Array:
     return np.vstack([np.zeros(dim), _INITIAL_SPREAD * special.ndtri(shares)])
 
 
+def distinct_picks(position: Array, weight: Array, count: int, rng: np.random.Generator) -> Array:
+    """The indices of up to ``count`` different points, drawn by their weights. A chain repeats its points."""
+    with np.errstate(divide="ignore"):
+        order = np.argsort(rng.gumbel(size=len(weight)) + np.log(weight))[::-1][: min(4 * count, np.sum(weight > 0))]
+    return order[np.sort(np.unique(fingerprints(position[order]), return_index=True)[1])[:count]]
+
+
 def filled(count: float, workers: int) -> int:
     """The next size of a batch that leaves no worker idle."""
     return math.ceil(max(count, 1) / workers) * workers
@@ -58,7 +67,7 @@ class ExperimentalDesign:
 
     @property
     def n_explored(self) -> int:
-        return len(self._explored)
+        return len(self._explored) + self._model.explored_before
 
     def initial(self, count: int, draws: Array) -> Array:
         """``draws`` follow the density, and replace the points that it rules out."""
@@ -73,22 +82,25 @@ class ExperimentalDesign:
         return position[self._is_possible(position)]
 
     def learning(self, population: Population, count: int) -> Array:
+        """Points whose sign is in doubt. In many inputs, any two are far apart."""
         model = self._model
+        if model.has_trend or model.basis.shape[1] > PROCESS_INPUTS:
+            return population.position[distinct_picks(population.position, population.in_doubt, count, self._rng)]
         candidates = population.position[resample(population.in_doubt, _CANDIDATES_A_CALL * count, self._rng)]
-        return candidates[farthest_first(candidates @ model.basis, model.position @ model.basis, count)]
+        return candidates[farthest_first(candidates @ model.basis, model.calls.position @ model.basis, count)]
 
     def exploring(self, population: Population, count: int) -> Array:
         """Points far from all calls, where it would matter to pf if the surrogate were wrong."""
-        model, first = self._model, self.n_explored
-        beta = _reach(population)
+        model, first = self._model, len(self._explored)
+        beta = reach_of(population)
         for place, wanted in Counter(_PLACES[turn % len(_PLACES)] for turn in range(first, first + count)).items():
             if place == "failing" and population.pf:
                 candidates = population.position[resample(population.weight * population.fails, 30 * wanted, self._rng)]
             elif place == "inner":
                 candidates = self._shell(beta, _INNERMOST, wanted)
             else:
-                candidates = self._shell(beta + _FARTHER, _OUTER_SHELL, wanted)
-            taken = np.vstack([model.position, self._explored]) @ model.basis
+                candidates = self._shell(beta + FARTHER, _OUTER_SHELL, wanted)
+            taken = np.vstack([model.calls.position, self._explored]) @ model.basis
             chosen = candidates[farthest_first(candidates @ model.basis, taken, wanted)]
             # Where the density ends nearer than that, its edge is the place to look.
             rest = population.position[farthest_first(population.position @ model.basis, taken, wanted - len(chosen))]
@@ -101,15 +113,17 @@ class ExperimentalDesign:
         A Gaussian process rounds off a dip that it has seen only the side of, and the bottom may fail.
         """
         model, rng = self._model, self._rng
-        seen, dim = model.position @ model.basis, model.basis.shape[1]
+        seen, dim = model.calls.position @ model.basis, model.basis.shape[1]
         gaps = distance.cdist(seen, seen)
         neighbours = gaps.argsort(axis=1)[:, 1 : 2 * dim + 3]
-        is_dip = (model.value > 0) & (model.value < model.value[neighbours].min(axis=1, initial=np.inf))
-        is_dip &= np.linalg.norm(seen, axis=1) < _reach(population) * math.sqrt(max(dim / _ROUND_DIMS, 1))
+        is_dip = (model.calls.value > 0) & (
+            model.calls.value < model.calls.value[neighbours].min(axis=1, initial=np.inf)
+        )
+        is_dip &= np.linalg.norm(seen, axis=1) < reach_of(population) * math.sqrt(max(dim / _ROUND_DIMS, 1))
         dips = [each for each in np.flatnonzero(is_dip).tolist() if self._descents[each] < _DESCENTS_A_DIP]
         if not dips or self._descents.total() >= _MOST_DESCENTS or neighbours.shape[1] < 2:
-            return model.position[:0]
-        dip = min(dips, key=lambda each: model.value[each])
+            return model.calls.position[:0]
+        dip = min(dips, key=lambda each: model.calls.value[each])
         self._descents[dip] += 1
         moves = rng.standard_normal((max(_SHELL_CANDIDATES, 20 * count), dim)) / math.sqrt(dim)
         candidates = self._completed(seen[dip] + moves * np.median(gaps[dip, neighbours[dip]]) / 2)
@@ -143,6 +157,6 @@ class ExperimentalDesign:
         return self._target.log_ratio(position) > -np.inf
 
 
-def _reach(population: Population) -> float:
+def reach_of(population: Population) -> float:
     """The distance from the origin at which a plane would have the population's pf."""
     return max(-special.ndtri(min(population.pf, 0.5)), _NEAREST) if population.pf else _FARTHEST_UNKNOWN

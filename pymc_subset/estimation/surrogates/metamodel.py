@@ -1,59 +1,59 @@
-"""The calls made so far, and what they predict: the limit state at any point, and how sure its sign is.
+"""The calls made so far, and what they predict: the limit state at any point, how sure its sign is, and the likelihood.
 
-Points are in standard coordinates, values have the threshold taken off, and failure is a value of at most zero.
+The solvers' outputs are learnt, and the model's own graph does the rest. Points are in standard coordinates, values
+have the threshold taken off, and failure is a value of at most zero.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
+from pymc_subset.estimation.importance.coordinates import Coordinates
+from pymc_subset.estimation.proposals.blend import HalfSpaces
+from pymc_subset.estimation.proposals.subspace import unit_axes
 from pymc_subset.estimation.surrogates.classifier import Classifier
-from pymc_subset.estimation.surrogates.gaussian_process import GaussianProcess
+from pymc_subset.estimation.surrogates.emulator import (
+    BAND,
+    FEW_INPUTS,
+    PROCESS_INPUTS,
+    Emulator,
+    ProcessRegression,
+    Reading,
+    are_axes,
+    learnt_in_advance,
+    read_outputs,
+    takes_trend,
+    typical_size,
+)
+from pymc_subset.estimation.surrogates.expensive import Calls, ExpensiveFunction, Outputs
+from pymc_subset.estimation.surrogates.trend import TrendRegression
 from pymc_subset.kernels.target import Array
+from pymc_subset.numerics.rows import BATCH_NUMBERS
 
-FEW_INPUTS, MOST_INPUTS = 12, 25
-"""Beyond the first, gradients pick the directions to learn, if there are any. Beyond the second, they have to."""
 # The active subspace keeps the directions that hold this share of the gradients' squares.
 _ACTIVE_SHARE = 0.005
-# So many margins each get a kernel of their own. More share one.
-_OWN_KERNELS = 4
-# Kernels are tuned again when the points have grown by this factor, or one is so many deviations from its prediction.
-_GROWTH, _SURPRISE = 1.2, 4.0
-# A margin that is a bounded input less a tiny limit never falls far below zero. If so many points and failures show no
-# more than this share of its typical size, that depth becomes its unit, so that the warp can be a logarithm.
-_POINTS_TO_TELL, _FAILURES_TO_TELL, _SHALLOW = 45, 6, 0.01
 # Relative to the most active direction, no other is taken to be smoother than this beforehand.
 _LONGEST_GUESS = 8.0
-
-
-@dataclass(frozen=True)
-class ExpensiveFunction:
-    """A limit state whose calls are to be spared.
-
-    Attributes
-    ----------
-    evaluate
-        The values at some rows, infinite where they are invalid, and the ``(rows, components)`` margins behind them.
-    combine
-        The value from the margins. Its sign depends only on theirs.
-    columns
-        The coordinates that it depends on.
-    workers
-        How many calls can run at once.
-    """
-
-    evaluate: Callable[[Array], tuple[Array, Array]]
-    combine: Callable[[Array], Array]
-    columns: Array
-    workers: int = 1
+SURPRISE = 4.0
+"""A call that lies so many standard deviations from its prediction shows that the surrogate is wrong about itself."""
+# The errors of several outputs are carried to the margins by moving them all at once, with so many patterns of signs.
+_PATTERNS = 3
+# No sign is surer than this many standard deviations.
+_SUREST = 1e6
+# The likelihood's error counts as this until calls have shown it, and never as more.
+_UNKNOWN_ERROR = 3.0
+# In standard deviations: the error of a masked mode's plane; the distance within which calls are left to it; and that
+# over which it rises by a typical value.
+_PLANE_ERROR, _PLANE_REACH, _PLANE_SCALE = 0.15, 1.0, 2.0
 
 
 class Prediction(NamedTuple):
-    """``score`` is positive where a point is taken to be safe, by that many standard deviations.
+    """``score`` is positive where a point is likely to be safe, by that many standard deviations.
 
     ``settled`` is what the score would be if only noise were left, which no further call removes.
     """
@@ -66,30 +66,86 @@ class Prediction(NamedTuple):
 class Metamodel:
     """``inputs`` has orthonormal columns, which span the directions that the function depends on.
 
-    If it ``is_reduced``, the regression sees only those in which gradients have pointed.
+    Attributes
+    ----------
+    is_reduced
+        Whether the regression sees only the directions in which gradients have pointed.
+    basis
+        The directions that it sees.
+    offset
+        What is taken off the values, so that as many points fail as would with the surrogate's noise.
+    planes
+        Masked modes. In many inputs no regression learns the kink where they take over, so each stands by itself.
+    likelihood_error
+        The c.o.v. of the true likelihood over the predicted one, at the last calls that could show it.
     """
 
-    def __init__(self, function: ExpensiveFunction, inputs: Array, is_reduced: bool) -> None:
-        self._function, self.inputs, self.is_reduced = function, inputs, is_reduced
-        self.basis = inputs
-        """The directions that the regression sees."""
-        self.position, self.value = np.empty((0, len(inputs))), np.empty(0)
-        self._margins: list[Array] = []
-        self._slopes = np.empty((0, inputs.shape[1]))
+    def __init__(self, function: ExpensiveFunction, coordinates: Coordinates) -> None:
+        self._function, self._coordinates = function, coordinates
+        self.basis = self.inputs = self._directions(function.columns)
+        self._bases = [self._directions(each.columns) for each in function.responses]
+        self.takes_gradients = function.gives_margins and coordinates.event.target.limit_gradient is not None
+        self.is_reduced = self.takes_gradients and self.inputs.shape[1] > FEW_INPUTS
+        self._trends = [not self.takes_gradients and takes_trend(len(x.columns), x.size) for x in function.responses]
+        self.offset, self.likelihood_error = 0.0, _UNKNOWN_ERROR * function.has_likelihood
+        calls, shifted, self._shifts, self.explored_before = function.recall()
+        self.calls, self._shifted = (
+            replace(each, position=coordinates.standardise(each.position)) for each in (calls, shifted)
+        )
+        self._slopes = np.empty((0, self.inputs.shape[1]))
+        self.planes = HalfSpaces(np.empty((0, len(self.inputs))), np.empty(0))
         self._lengths: Array | None = None
-        self._processes: list[tuple[slice, GaussianProcess]] = []
+        self._emulators: list[Emulator] = []
         self._classifiers: dict[float, Classifier] = {}
-        self._tuned_at, self._unit = 0, 1.0
+        self._is_surprised, self._unit, self.fits = False, 1.0, 0
+
+    def _directions(self, columns: Array) -> Array:
+        axes = self._coordinates.pull_back(unit_axes(self._coordinates.event.target.dim, columns).T).T
+        return axes if are_axes(axes) else linalg.polar(axes)[0]
 
     def __len__(self) -> int:
-        return len(self.value)
+        return len(self.calls) + len(self._shifted)
 
-    def add(self, position: Array, value: Array, margins: Array) -> None:
-        if len(value):
-            if np.abs(self.errors(position, value, margins)).max(initial=0) > _SURPRISE:
-                self._tuned_at = 0
-            self.position, self.value = np.vstack([self.position, position]), np.append(self.value, value)
-            self._margins.append(margins)
+    @property
+    def widest(self) -> int:
+        """The most inputs that a regression has."""
+        return self.basis.shape[1] if self.takes_gradients else max(each.shape[1] for each in self._bases)
+
+    @property
+    def has_trend(self) -> bool:
+        return any(self._trends)
+
+    @property
+    def most_points(self) -> int:
+        return (TrendRegression if self.has_trend else ProcessRegression).most_points
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the outputs' variance that a trend leaves as error."""
+        return max((each.regression.unexplained for each in self._emulators), default=0.0)
+
+    def evaluate(self, position: Array) -> Calls:
+        """True calls, which it has yet to be taught."""
+        return replace(self._function.evaluate(self._coordinates.restore(position)), position=position)
+
+    def add(self, calls: Calls) -> None:
+        if len(calls):
+            self._is_surprised |= bool(np.abs(self.errors(calls)).max(initial=0) > SURPRISE)
+            self.calls += calls
+
+    def add_plane(self, point: Array, slope: Array) -> None:
+        normal = -slope / np.linalg.norm(slope)
+        self.planes = HalfSpaces(np.vstack([self.planes.normal, normal]), np.append(self.planes.depth, normal @ point))
+
+    def _to_planes(self, position: Array) -> Array:
+        """The distance to the nearest, negative beyond it."""
+        return np.asarray((self.planes.depth - position @ self.planes.normal.T).min(axis=1, initial=np.inf))
+
+    def bends_a_plane(self, calls: Calls) -> bool:
+        """Whether any fails before a plane, by more than its error, and not by the other modes."""
+        gap = self._to_planes(calls.position)
+        is_near = (gap > _PLANE_ERROR) & (gap < _PLANE_REACH) & (calls.value <= 0)
+        return bool(is_near.any() and (self._smooth_values(calls.position[is_near]) > 0).any())
 
     def add_gradients(self, slopes: Array) -> None:
         """Turn the basis to the directions in which the function changes most (Constantine's active subspace)."""
@@ -101,7 +157,7 @@ class Metamodel:
         if not len(self._slopes):
             self.basis = self.inputs[:, :FEW_INPUTS]  # Gradients that are all zero tell nothing.
             return
-        can_see_all = self.inputs.shape[1] <= MOST_INPUTS
+        can_see_all = self.inputs.shape[1] <= PROCESS_INPUTS
         _, sizes, directions = np.linalg.svd(self._slopes, full_matrices=can_see_all)
         sizes = np.append(sizes, np.zeros(len(directions) - len(sizes)))
         rank = np.clip(np.count_nonzero(sizes**2 > _ACTIVE_SHARE * len(self._slopes)), 1, FEW_INPUTS)
@@ -109,97 +165,176 @@ class Metamodel:
             self.is_reduced = False
         if self.is_reduced:
             sizes, directions = sizes[:rank], directions[:rank]
-        self.basis, self._processes = self.inputs @ directions.T, []
+        self.basis, self._emulators = self.inputs @ directions.T, []
         self._lengths = sizes[0] / np.maximum(sizes, sizes[0] / _LONGEST_GUESS)
 
     def fit(self) -> None:
-        inputs, margins, valid = self.position @ self.basis, np.vstack(self._margins), np.isfinite(self.value)
-        if valid.any():
-            self._regress(inputs[valid], _finite(margins[valid]))
-        self._classifiers, predicted = {}, self.values(self.position, classified=False)
+        own = self.calls[self._to_planes(self.calls.position) > _PLANE_REACH] if self.planes else self.calls
+        if valid := (self._shifted + own).valid:
+            emulators = self._emulators or self._new_emulators(valid)
+            for emulator, outputs in zip(emulators, valid.outputs, strict=True):
+                emulator.fit(valid.position, outputs, self._shifts, self._is_surprised)
+            self._emulators, self._is_surprised = emulators, False
+        elif self._function.has_likelihood:
+            raise ValueError("The solver in the likelihood gave no finite answer at any point. Fix the solver.")
+        self._classifiers, self.fits = {}, self.fits + 1
         # Invalid points need a boundary of their own only if the smooth values put some of them on the other side.
         for side in (1.0, -1.0):
-            invalid = self.value == side * np.inf
-            if ((predicted[invalid] > 0) != (side > 0)).any():
-                self._classifiers[side] = Classifier(inputs, invalid == (side > 0))
+            invalid = self.calls.value == side * np.inf
+            if invalid.any() and ((self._smooth_values(self.calls.position[invalid]) > 0) != (side > 0)).any():
+                self._classifiers[side] = Classifier(self.calls.position @ self.basis, invalid == (side > 0))
 
-    def _regress(self, inputs: Array, margins: Array) -> None:
-        if not (processes := self._processes):
-            self._units = np.array([typical_size(column) for column in margins.T])
-            self._unit = typical_size(self.value[np.isfinite(self.value)])
-        depth = -margins.min(axis=0)
-        is_shallow = (np.sum(margins < 0, axis=0) >= _FAILURES_TO_TELL) & (depth < _SHALLOW * self._units)
-        if not processes or (is_shallow.any() and len(inputs) >= _POINTS_TO_TELL):
-            units = self._units = np.where(is_shallow, depth, self._units)
-            groups = [slice(i, i + 1) for i in range(len(units))] if len(units) <= _OWN_KERNELS else [slice(None)]
-            processes = [(each, GaussianProcess(inputs.shape[1], units[each], self._lengths)) for each in groups]
-            self._tuned_at = 0
-        if tune := len(inputs) >= _GROWTH * self._tuned_at:
-            self._tuned_at = len(inputs)
-        for group, process in processes:
-            process.fit(inputs, margins[:, group], tune)
-        self._processes = processes
+    def _new_emulators(self, valid: Calls) -> list[Emulator]:
+        function, restore = self._function, self._coordinates.restore
+        self._unit = typical_size(valid.value)
+
+        def reading(index: int) -> Reading:
+            def rest(rows: Array, own: Array) -> Array:
+                position, outputs = restore(valid.position[rows]), list(valid[rows].outputs)
+                outputs[index] = own
+                other = function.log_likelihood(position, outputs) if function.has_likelihood else 0 * rows
+                return np.column_stack([function.margins(position, outputs), other])
+
+            if function.gives_margins:
+                return Reading(np.ones(size := valid.outputs[index].shape[1], bool), np.zeros(size))
+            return read_outputs(rest, valid.outputs[index], int(np.abs(valid.value).argmin()))
+
+        def coarse_model(index: int) -> Callable[[Array], Array] | None:
+            if (coarse := (response := function.responses[index]).coarse) is None:
+                return None
+
+            def standard(position: Array) -> Array:
+                return coarse(restore(position))
+
+            return learnt_in_advance(standard, bases[index]) if response.is_coarse_slow else standard
+
+        bases = [self.basis] if self.takes_gradients else self._bases
+        return [
+            Emulator(basis, reading(index), self._trends[index], coarse_model(index), self._lengths)
+            for index, basis in enumerate(bases)
+        ]
+
+    def outputs(self, position: Array) -> Outputs:
+        return [each.mean(position) for each in self._emulators]
+
+    def deterministics(self, position: Array) -> dict[str, Array]:
+        """NaN where they need an output that was not learnt."""
+        outputs = [np.where(each.is_learnt, each.mean(position), np.nan) for each in self._emulators]
+        return self._function.deterministics(self._coordinates.restore(position), outputs) if outputs else {}
 
     def margins(self, position: Array) -> Array:
-        inputs = position @ self.basis
-        if not self._processes:
-            return np.ones((len(position), self._margins[0].shape[1]))
-        return np.hstack([process.unwarp(process.mean(inputs)) for _, process in self._processes])
+        if not self._emulators:
+            return np.ones((len(position), self._true_margins(self.calls[:1]).shape[1]))
+        return self._function.margins(self._coordinates.restore(position), self.outputs(position)) - self.offset
 
-    def values(self, position: Array, classified: bool = True) -> Array:
-        value = self._function.combine(self.margins(position))
-        return self._overruled(value, position @ self.basis) if classified else value
+    def _true_margins(self, calls: Calls) -> Array:
+        return self._function.margins(self._coordinates.restore(calls.position), calls.outputs)
+
+    def _smooth_values(self, position: Array) -> Array:
+        return self._function.combine(self.margins(position))
+
+    def values(self, position: Array) -> Array:
+        return self._overruled(self._smooth_values(position), position)
+
+    def gradient(self, position: Array) -> Array | None:
+        """That of `values`, unless differences have to serve."""
+        is_smooth = self._emulators and all(each.has_gradient for each in self._emulators)
+        if self._classifiers or self.planes or not is_smooth:
+            return None
+        outputs = self.outputs(position)
+        if (slopes := self._function.slopes(self._coordinates.restore(position), outputs)) is None:
+            return None
+        parts = zip(self._emulators, outputs, slopes[1], strict=True)
+        return sum((each.pull_back(position, *rest) for each, *rest in parts), self._coordinates.pull_back(slopes[0]))
+
+    def log_likelihood(self, position: Array) -> Array:
+        return self._function.log_likelihood(position, self.outputs(position)) if len(position) else np.empty(0)
+
+    def likelihood_ratios(self, calls: Calls) -> Array:
+        """The true likelihood over the predicted one, at new calls."""
+        if not self._function.has_likelihood:
+            return np.ones(len(calls))
+        with np.errstate(invalid="ignore"):
+            errors = self._function.log_likelihood(calls.position, calls.outputs) - self.log_likelihood(calls.position)
+        return np.exp(np.clip(np.nan_to_num(errors, nan=-np.inf), -30, 30))
+
+    def judge_likelihood(self, ratios: Array) -> None:
+        """From those at typical draws. A few seldom hold the large ones, which the scatter of their logs foretells."""
+        if self._function.has_likelihood and len(ratios) > 1:
+            logs = np.log(ratios[ratios > 1e-9 * ratios.max()])
+            foretold = np.sqrt(np.expm1(min(logs.var() * len(logs) / max(len(logs) - 1, 1), 50)))
+            self.likelihood_error = float(min(max(ratios.std(ddof=1) / ratios.mean(), foretold), _UNKNOWN_ERROR))
 
     def predict(self, position: Array, shift: float = 0.0) -> Prediction:
-        """The scores are for a threshold that is higher by ``shift``."""
-        inputs, parts = position @ self.basis, []
-        for _, process in self._processes:
-            mean, sd = process.predict(inputs)
-            gap = mean - process.warp(np.array(shift))
-            parts.append((process.unwarp(mean), gap / sd, gap / process.noise))
-        if parts:
-            value, score, settled = (self._function.combine(np.hstack(each)) for each in zip(*parts, strict=True))
+        """For a threshold that is higher by ``shift``."""
+        combine = self._function.combine
+        if self._emulators:
+            size = max(BATCH_NUMBERS // sum(each.shape[1] for each in (self._shifted or self.calls).outputs) // 4, 1)
+            parts = []
+            for start in range(0, max(len(position), 1), size):
+                margins, down, up, noise_share = self._spread(position[start : start + size])
+                margins = margins - shift
+                score = combine(_standardised(margins, np.where(margins > 0, down, up)))
+                parts.append((combine(margins - self.offset), score, score / noise_share))
+            value, score, settled = map(np.concatenate, zip(*parts, strict=True))
         else:
             value = score = settled = np.ones(len(position))
         for side, classifier in self._classifiers.items():
-            either, own = np.maximum if side > 0 else np.minimum, classifier.score(inputs)
+            either, own = np.maximum if side > 0 else np.minimum, classifier.score(position @ self.basis)
             score, settled = either(score, own), either(settled, np.copysign(np.inf, own))
-        return Prediction(self._overruled(value, inputs), score, settled)
+        if self.planes:
+            score, settled = (np.minimum(each, self._to_planes(position) / _PLANE_ERROR) for each in (score, settled))
+        return Prediction(self._overruled(value, position), score, settled)
 
-    def errors(self, position: Array, value: Array, margins: Array) -> Array:
-        """How many standard deviations each new valid call lies from its prediction, in its deciding margin."""
-        valid = np.isfinite(value)
-        if not (self._processes and valid.any()):
-            return np.empty(0)
-        margins, parts = margins[valid], []
-        for group, process in self._processes:
-            mean, sd = process.predict(position[valid] @ self.basis)
-            parts.append((process.warp(margins[:, group]) - mean) / sd)
-        deciding = np.abs(np.abs(margins) - np.abs(value[valid, None])).argmin(axis=1)
-        return np.hstack(parts)[np.arange(len(margins)), deciding]
+    def _spread(self, position: Array) -> tuple[Array, Array, Array, Array]:
+        """The margins, their standard deviations downwards and upwards, and the share of those that is noise."""
+        bands, rng = [each.band(position) for each in self._emulators], np.random.default_rng(0)
+        position = self._coordinates.restore(position)
+        margins = self._function.margins(position, [each.mean for each in bands])
+        patterns = min(sum(each.mean.shape[1] for each in bands), _PATTERNS)
+        down, up = np.zeros((2, *margins.shape))
+        for pattern in range(patterns):
+            # Neighbouring outputs tend to err together, so the first pattern moves all the same way.
+            rises = [(rng.random(each.mean.shape[1]) < 0.5) | (pattern == 0) for each in bands]
+            ends = [
+                [np.where(rise == side, each.high, each.low) for each, rise in zip(bands, rises, strict=True)]
+                for side in (True, False)
+            ]
+            with np.errstate(invalid="ignore", over="ignore"):
+                one, other = (np.nan_to_num(self._function.margins(position, each) - margins) for each in ends)
+                down += np.square(np.minimum(np.minimum(one, other), 0))
+                up += np.square(np.maximum(np.maximum(one, other), 0))
+        noise_share = np.max([each.noise_share for each in bands], axis=0)
+        return margins, np.sqrt(down / patterns) / BAND, np.sqrt(up / patterns) / BAND, noise_share
 
-    def surprises(self, position: Array, value: Array, margins: Array) -> Array:
-        """The indices of new calls that have the wrong sign or lie far under their prediction, the worst first."""
-        score, shortfall = self.predict(position).score, np.zeros(len(value))
-        if self._processes:
-            shortfall[np.isfinite(value)] = -self.errors(position, value, margins)
-        is_wrong = (value <= 0) != (score <= 0)
+    def errors(self, calls: Calls) -> Array:
+        """By how many standard deviations each new call's deciding margin passes its prediction; 0 if invalid."""
+        if not self._emulators:
+            return np.zeros(len(calls))
+        true, (margins, down, up, _) = self._true_margins(calls), self._spread(calls.position)
+        with np.errstate(invalid="ignore"):
+            errors = _standardised(true - margins, np.where(true < margins, down, up))
+            deciding = np.abs(np.abs(true) - np.abs(calls.value[:, None])).argmin(axis=1)
+        is_own = np.isfinite(calls.value) & (self._to_planes(calls.position) > _PLANE_REACH)
+        return np.where(is_own, errors[np.arange(len(calls)), deciding], 0)
+
+    def misses(self, calls: Calls, reach: float = SURPRISE) -> Array:
+        """Which calls failed where the surrogate is safe, and lie so many standard deviations under its prediction."""
+        return np.asarray((calls.value <= 0) & (self.values(calls.position) > 0) & (self.errors(calls) < -reach))
+
+    def surprises(self, calls: Calls) -> Calls:
+        """Those of some new calls that have the wrong sign or lie far under their prediction, the worst first."""
+        score, shortfall = self.predict(calls.position).score, -self.errors(calls)
+        is_wrong = (calls.value <= 0) != (score <= 0)
         order = np.lexsort((-np.where(is_wrong, np.abs(score), shortfall), ~is_wrong))
-        return order[(is_wrong | ((shortfall > _SURPRISE) & (value > 0)))[order]]
+        return calls[order[(is_wrong | ((shortfall > SURPRISE) & (calls.value > 0)))[order]]]
 
-    def _overruled(self, value: Array, inputs: Array) -> Array:
+    def _overruled(self, value: Array, position: Array) -> Array:
         for side, classifier in self._classifiers.items():
-            value = (np.maximum if side > 0 else np.minimum)(value, self._unit * classifier.mean(inputs))
-        return value
+            value = (np.maximum if side > 0 else np.minimum)(value, self._unit * classifier.mean(position @ self.basis))
+        return np.minimum(value, self._unit * self._to_planes(position) / _PLANE_SCALE) if self.planes else value
 
 
-def typical_size(values: Array) -> float:
-    """A low quantile, as the huge values far from the boundary should not set the scale near it."""
-    sizes = np.abs(values[np.abs(values) > 1e-100])
-    return float(np.quantile(sizes, 0.3)) if len(sizes) else 1.0
-
-
-def _finite(margins: Array) -> Array:
-    """A system can have a finite value while some of its margins are infinite."""
-    reach = np.abs(margins).max(axis=0, where=np.isfinite(margins), initial=1e-100)
-    return np.clip(margins, -reach, reach)
+def _standardised(gap: Array, sd: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.clip(np.nan_to_num(gap / sd), -_SUREST, _SUREST)

@@ -6,7 +6,7 @@ They cost no call. They come from a mixture of normals that follows those places
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -35,13 +35,19 @@ _MOST_REDRAWS = 5
 # Below this chance of a wrong sign, the chance itself is counted in place of its root.
 _SLIGHT = 1e-3
 _MOST_MULTIPLE = 1e12
+# Noise that changes pf by less than this share calls for no offset.
+_BALANCED = 0.1
 
 
 @dataclass(frozen=True)
 class Population(Draws):
-    """Draws with the surrogate's prediction. With data the weights are only roughly normalised."""
+    """Draws with the surrogate's prediction. With data the weights are only roughly normalised.
+
+    ``likelihood_error`` is the c.o.v. of each weight, if the likelihood is a surrogate's too.
+    """
 
     prediction: Prediction
+    likelihood_error: float = 0.0
 
     @staticmethod
     def of(position: Array, weight: Array, prediction: Prediction) -> Population:
@@ -49,7 +55,7 @@ class Population(Draws):
 
     @property
     def fails(self) -> Array:
-        return self.prediction.score <= 0
+        return self.prediction.value <= 0
 
     @cached_property
     def pf(self) -> float:
@@ -57,7 +63,15 @@ class Population(Draws):
 
     def probability(self) -> Probability:
         """The surrogate's pf with its error, if some points fail."""
-        return importance_probability(self.weight[self.fails], len(self))
+        found = importance_probability(self.weight[self.fails], len(self))
+        return replace(found, cov=found.cov / math.sqrt(self.efficiency))
+
+    def balancing_offset(self) -> float:
+        """The value under which the points weigh as much as they would fail if the noise were added."""
+        order = np.argsort(self.value)
+        wanted = self.weight @ special.ndtr(-self.prediction.settled)
+        value = self.value[order[min(np.searchsorted(np.cumsum(self.weight[order]), wanted), len(order) - 1)]]
+        return float(value) if abs(wanted - self.pf) > _BALANCED * self.pf and np.isfinite(value) else 0.0
 
     @cached_property
     def in_doubt(self) -> Array:
@@ -74,8 +88,9 @@ class Population(Draws):
 
     def spread(self, score: Array) -> Array:
         """Each point's part in the standard deviation of pf, if all errors of sign went together. Relative to pf."""
-        chance = special.ndtr(-np.abs(score))
-        return self.relative(self.weight * np.minimum(np.sqrt(chance * (1 - chance)), chance / math.sqrt(_SLIGHT)))
+        wrong = special.ndtr(np.where(self.fails, score, -score))
+        of_sign = np.minimum(wrong * np.maximum(1 - wrong, 0.5), wrong**2 / _SLIGHT)
+        return self.relative(self.weight * np.sqrt(of_sign + self.fails * self.likelihood_error**2))
 
     @cached_property
     def own_cov(self) -> float:
@@ -154,7 +169,7 @@ class PopulationSampler:
             (0 * self._centres[:1], np.array([_WIDE_SHARE]), _WIDE_SPREADS),
         ]
         for rows, share in (
-            (model.position[model.value <= 0][-_ANCHORS:], _ANCHOR_SHARE),
+            (model.calls.position[model.calls.value <= 0][-_ANCHORS:], _ANCHOR_SHARE),
             (self._pinned, _PINNED_SHARE),
         ):
             groups.append((rows, np.full(len(rows), share / max(len(rows), 1)), (1.0,)))
