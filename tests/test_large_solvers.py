@@ -5,6 +5,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pymc_subset as pms
@@ -203,3 +204,70 @@ def test_past_the_largest_size_it_says_so_before_any_call():
     with pm.Model(), pytest.raises(ValueError, match="up to 2,000 random inputs"):
         run(solver(pm.Normal("u", shape=2001)) > 3, 500, method="surrogate")
     assert not solver.calls
+
+
+def test_each_element_of_a_curve_is_probed_at_its_own_beta():
+    solver, limits = Counted(lambda u: np.maximum(total(u[:, 1:]), 3.5 + 8 * (u[:, 0] - 3.2))), np.array([1, 4.5])
+    with pm.Model():
+        curve = pms.failure_curve(solver(pm.Normal("u", shape=30)) > limits, max_evals=2000, **QUIET)
+    assert abs(np.log(curve["pf"][1] / (tail(4.5) + tail(3.325)))) < 4 * curve["cov"][1] < 0.5
+
+
+def test_a_curve_remembers_where_the_solver_was_invalid():
+    solver, limits = Counted(lambda u: np.where(u[:, 0] < -3, np.nan, u[:, 1])), np.array([3, 3.3])
+    with pm.Model():
+        event = solver(pm.Normal("u", shape=3)) > limits
+        curve = pms.failure_curve(event, max_evals=1000, on_invalid="failure", **QUIET)
+    assert (np.abs(np.log(curve["pf"] / (tail(limits) + tail(3)))) < 4 * curve["cov"]).all()
+
+
+def test_an_output_that_only_a_rare_branch_reads_is_learnt():
+    with pm.Model():
+        u = pm.Normal("u", shape=30)
+        outputs = Counted(lambda u: np.column_stack([total(u[:, 2:]), u[:, 1]]), shape=2)(u)
+        result = run(pt.switch(u[0] > 3, -outputs[1], 3.7 - outputs[0]), 600)
+    assert_near(result, tail(3) / 2 + tail(3.7), 0.1)
+
+
+@pytest.mark.parametrize("inputs", [3, 30])
+def test_a_peak_is_learnt_where_its_history_cannot_be(inputs):
+    def history(u):
+        return np.exp(total(u[:, 1:]) / 4)[:, None] * np.sin(np.exp(u[:, :1] / 5) * np.linspace(0, 60, 600))
+
+    with pm.Model():
+        result = run(Counted(history, shape=600)(pm.Normal("u", shape=inputs)).max() > np.exp(3.5 / 4), 500)
+    assert result.estimator == "surrogate"
+    assert_near(result, tail(3.5), 0.1)
+
+
+def test_an_impossible_failure_gets_no_lower_bound_from_a_small_budget(tmp_path):
+    with pm.Model():
+        run(1.1 - pt.tanh(total(pm.Normal("u", shape=30))), 1000, method="sampling").to_netcdf(tmp_path / "result.nc")
+    result = pms.load(tmp_path / "result.nc")
+    assert result.interval()[0] == 0 and "may even be impossible" in result.message
+
+
+def test_a_flat_level_zero_gets_the_rest_of_a_small_budget():
+    with pm.Model():
+        g = 0.5 - Counted(lambda u: 1.0 * (total(u) > 2.2))(pm.Normal("u", shape=30))
+        results = [run(g, 600, random_seed=seed) for seed in range(4)]
+    for result in results:
+        assert_near(result, tail(2.2), 1.1)
+
+
+def test_a_masked_corner_is_reported():
+    solver = Counted(lambda u: np.where(u[:, 0] > 3, -u[:, 1], 3.7 - total(u[:, 2:])))
+    with pm.Model():
+        result = run(solver(pm.Normal("u", shape=30)), 600)
+    assert not result.converged and "another mode" in result.message
+
+
+def test_a_black_box_may_give_an_index():
+    @wrap_py(itypes=[pt.dvector], otypes=[pt.dscalar, pt.lscalar])
+    def solve(u):
+        return np.array(u[0]), np.array(int(u[1] > 0))
+
+    with pm.Model():
+        load, side = solve(pm.Normal("u", shape=2))
+        result = run(pt.constant([3.0, 3.1])[side] - load, 300)
+    assert_near(result, (tail(3) + tail(3.1)) / 2, 0.1)

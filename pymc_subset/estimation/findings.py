@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -27,12 +28,12 @@ _COMMON = 0.05
 
 
 class Surrogates(NamedTuple):
-    """The function that a small budget calls for a surrogate of, or the reason that none can be learnt.
+    """The forms of the function that a surrogate may be learnt for, or the reason that there can be none.
 
-    If it ``may_give_up``, the levels take over from a surrogate that does not fit.
+    If it ``may_give_up``, the next form takes over from one that does not fit, and after the last the levels do.
     """
 
-    function: ExpensiveFunction | None = None
+    functions: Sequence[ExpensiveFunction] = ()
     refusal: str | None = None
     may_give_up: bool = False
 
@@ -48,7 +49,7 @@ class Findings:
     plain_draws
         Independent draws that a surrogate has paid for, and that level 0 begins with.
     is_rationed
-        Whether the first run had fewer draws than asked for, to fit the budget.
+        Whether the first run's last levels had fewer draws than asked for, to fit the budget.
     is_worth_a_search
         False if pooled runs are the better use of the calls, as failure is common or few calls are left.
     pool

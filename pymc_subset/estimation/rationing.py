@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +18,8 @@ from pymc_subset.kernels.target import Array
 
 # Until level 0 shows how far it is to the threshold, that is taken to be so many levels. No forecast is for more.
 _FIRST_GUESS, _MOST_AHEAD = 5, 7
+# Level 0 keeps all its draws if the calls pay for so many levels.
+_UNCUT = 4
 # A forecast can be short by this share of a level. One within the second share gets all the calls that are left.
 _SPARE, _SURELY_LAST = 0.4, 0.75
 _LEAST_CHAINS = 3
@@ -28,19 +30,26 @@ _FARTHEST = 1e-6
 
 
 class Rationing:
-    """``has_cut`` tells whether a level had fewer draws than the settings ask for."""
+    """``has_cut`` tells whether a level after level 0 had fewer draws than the settings ask for."""
 
     def __init__(self, event: RareEvent, settings: SubsetSettings) -> None:
         self._budget, self._threshold, self._settings, self.has_cut = event.budget, event.threshold, settings, False
         self._length = max(2, round(1 / settings.p0))
 
-    def level_zero(self, known: Array | None, rng: np.random.Generator) -> Start:
-        """It begins with the ``known`` draws, whose calls have been made."""
-        count = min(self._draws(self._budget.left() / (_FIRST_GUESS + _SPARE)), max(self._budget.left(), 2))
+    def starts(self, known: Array | None, rng: np.random.Generator) -> Iterator[Start]:
+        """Level 0, and a larger one in case that is flat. The first begins with ``known`` draws, which are paid for."""
+        budget, settings = self._budget, self._settings
+        count = settings.draws
+        if budget.left() < _UNCUT * settings.draws:
+            count = min(self._fitting(budget.left() / (_FIRST_GUESS + _SPARE)), max(budget.left(), 2))
         if known is None:
-            return self._settings.draw_start(count, rng)
-        known = known[: max(self._budget.left(), 2)]
-        return independent_start(np.vstack([known, rng.standard_normal((max(count - len(known), 0), known.shape[1]))]))
+            yield settings.draw_start(count, rng)
+        else:
+            known = known[: max(budget.left(), 2)]
+            more = rng.standard_normal((max(count - len(known), 0), known.shape[1]))
+            yield independent_start(np.vstack([known, more]))
+        if count < min(settings.draws, budget.left()):
+            yield settings.draw_start(min(settings.draws, budget.left()), rng)
 
     def draws_after(self, levels: Sequence[Level]) -> int:
         """Each chain's first draw is its seed, which takes no call."""
@@ -48,16 +57,17 @@ class Rationing:
         reached = math.prod(level.probability for level in levels)
         ahead = math.log(max(settings.down_to or forecast(levels, self._threshold), 1e-300) / reached, settings.p0)
         shares = 1 if ahead < _SURELY_LAST else min(ahead, _MOST_AHEAD) + _SPARE
-        return self._draws(self._budget.left() / shares * self._length / (self._length - 1))
+        draws = self._fitting(self._budget.left() / shares * self._length / (self._length - 1))
+        self.has_cut |= draws < settings.draws
+        return draws
 
     def can_extend(self, level: Level, draws: int) -> bool:
         """On a stepped limit state the next step may be rare, and a small budget has no better use for its calls."""
         return self.has_cut and draws <= self._budget.left() and level.value.size < _MOST_EXTENDED * draws
 
-    def _draws(self, affordable: float) -> int:
+    def _fitting(self, affordable: float) -> int:
         if affordable >= self._settings.draws:
             return self._settings.draws
-        self.has_cut = True
         return min(max(int(affordable / self._length), _LEAST_CHAINS) * self._length, self._settings.draws)
 
 
@@ -78,7 +88,7 @@ def forecast(levels: Sequence[Level], threshold: float) -> float:
 def extrapolated(estimate: Estimate) -> Estimate:
     """For levels that ran out of calls before the threshold: their `forecast`, with an error as large as its reach.
 
-    The interval ends no lower than the bound that the draws support.
+    The interval runs from zero to no less than the bound that the draws support.
     """
     levels, bound = estimate.runs[0], estimate.probability
     if not bound.misses or len(levels) < 2:
@@ -91,5 +101,6 @@ def extrapolated(estimate: Estimate) -> Estimate:
     value = max(value, _FARTHEST * reached.value)
     own = math.hypot(math.sqrt(math.log1p(reached.cov**2)), math.log(reached.value / value) / 3)
     spread = max(own, math.log(bound.interval(0.95)[1] / value) / special.stdtrit(reached.dof, 0.975))
-    probability = Probability(value, math.sqrt(math.expm1(spread**2)), reached.dof)
-    return replace(estimate, probability=probability, obstacles=(Status.EXTRAPOLATED,))
+    probability = Probability(value, math.sqrt(math.expm1(spread**2)), reached.dof, is_extrapolated=True)
+    others = [each for each in estimate.obstacles if each is not Status.MAX_EVALS]
+    return replace(estimate, probability=probability, obstacles=(Status.EXTRAPOLATED, *others))

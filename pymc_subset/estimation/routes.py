@@ -33,16 +33,20 @@ LEVELS_PROGRESS = 0.4
 
 
 def learn_a_surrogate(found: Findings) -> Outcome:
-    function, refusal, may_give_up = found.surrogates
-    if function is None:
-        found.event.budget.steps.note(str(refusal))
-        return None
-    learning = ActiveLearning(found.task, function, may_give_up)
-    answer = yield from learning.run()
-    if isinstance(answer, Status) and function.has_likelihood:
-        return Estimate.unknown(found.event.threshold).stopped_by(Status.POOR_LIKELIHOOD)
-    if found.event.target.is_standard_normal and learning.teacher.plain_draws:
-        found.plain_draws = learning.teacher.plain_draws.position
+    functions, refusal, may_give_up = found.surrogates
+    answer, steps = None, found.event.budget.steps
+    if refusal:
+        steps.note(refusal)
+    for function in functions:
+        if answer is not None:
+            steps.note(given_up(answer, found.event.budget))
+            steps.begin("surrogate of the margin")
+        learning = ActiveLearning(found.task, function, may_give_up)
+        if isinstance(outcome := (yield from learning.run()), Estimate):
+            return outcome
+        if found.event.target.is_standard_normal and learning.teacher.plain_draws and answer is None:
+            found.plain_draws = learning.teacher.plain_draws.position
+        answer = outcome
     return answer
 
 
@@ -58,10 +62,13 @@ def find_first_failures(found: Findings) -> Outcome:
     budget, rng = found.event.budget, found.rng
     yield Progress(0.0, "level 0")
     before, rationing = budget.spent(), Rationing(found.event, found.settings)
-    found.start = rationing.level_zero(found.plain_draws, rng)
-    stages = run_subset(found.event, replace(found.settings, most_moves=1), rng, found.start, rationing)
-    found.first = first = _noted((yield from as_part(stages, 0.0, LEVELS_PROGRESS)), found)
-    found.is_rationed = rationing.has_cut
+    for start in rationing.starts(found.plain_draws, rng):
+        found.start = start
+        stages = run_subset(found.event, replace(found.settings, most_moves=1), rng, found.start, rationing)
+        found.first = first = _noted((yield from as_part(stages, 0.0, LEVELS_PROGRESS)), found)
+        if len(first.runs[0]) > 1 or first.converged:
+            break
+    found.is_rationed = rationing.has_cut or first.runs[0][-1].value.size < found.settings.draws / 2
     if not np.isfinite(first.threshold) or (not first.converged and found.is_short_of_calls):
         return extrapolated(first) if rationing.has_cut else first
     yield Progress(LEVELS_PROGRESS, "searching for other failure regions", lambda: first)

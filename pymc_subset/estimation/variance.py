@@ -19,13 +19,15 @@ class Probability:
     """An estimate, its coefficient of variation, and the degrees of freedom of that.
 
     If ``misses`` is positive, the event was never seen: ``value`` and ``cov`` then describe a larger event that
-    was reached, inside which that many independent trials all missed.
+    was reached, inside which that many independent trials all missed. If it was never seen but ``value``
+    ``is_extrapolated``, the interval starts at zero.
     """
 
     value: float
     cov: float
     dof: float
     misses: float = 0.0
+    is_extrapolated: bool = False
 
     @property
     def complement(self) -> Probability:
@@ -44,7 +46,9 @@ class Probability:
             reach = -special.stdtrit(self.dof, tail) * spread
             low, high = (float(special.expit(special.logit(value) + side * reach)) for side in (-1, 1))
             low, high = min(low, self.value), 1.0 if value < self.value else max(high, value)
-        return (0.0, high * (1 - tail ** (1 / self.misses))) if self.misses else (low, high)
+        if self.misses:
+            return 0.0, high * (1 - tail ** (1 / self.misses))
+        return 0.0 if self.is_extrapolated else low, high
 
 
 def with_error(probability: Probability, cov: float, dof: float) -> Probability:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_subset.analysis.derivatives import Derivatives
 from pymc_subset.estimation.estimate import SurrogateReport
+from pymc_subset.estimation.surrogates.emulator import FEW_INPUTS, MOST_OUTPUTS
 from pymc_subset.estimation.surrogates.expensive import Calls, Outputs, Recalled, Response
 from pymc_subset.graphs import Batched, Data
 from pymc_subset.kernels.target import Array
@@ -32,40 +33,43 @@ class Experience:
     """The calls of a series' earlier runs. ``place`` is that of a design's present value, from 0 to 1."""
 
     session: Session | None = None
-    runs: list[tuple[Data, float, list[Array]]] = field(default_factory=list)
+    runs: list[tuple[Data, float, list[tuple[Array, Array]]]] = field(default_factory=list)
+    """For each: its data, its place, and its batches of points, with which of those had a finite value."""
     place: float = 0.0
-    explored: int = 0
+    explorations: list[tuple[float, Array]] = field(default_factory=list)
 
 
-def expensive_function(evaluator: Evaluator, threshold: float, experience: Experience) -> _Expensive:
-    """Solvers' outputs are learnt where they can be cut out, unless the limit state's gradient is the better guide."""
-    cut = SolverCut(evaluator.functions)
-    if (
-        cut.cuts_likelihood
-        or any(cut.coarse_graphs)
-        or (cut.cuts_limit_state and not evaluator.functions.limit_gradient)
-    ):
-        return _Outputs(evaluator, threshold, experience, cut)
-    return _Margins(evaluator, threshold, experience, cut.columns)
+def expensive_functions(evaluator: Evaluator, threshold: float, experience: Experience) -> list[_Expensive]:
+    """What to learn, in the order in which to try it: the solvers' outputs, and then only the margins."""
+    cut = SolverCut(functions := evaluator.functions)
+    if cut.needs_outputs:
+        return [_Outputs(evaluator, threshold, experience, cut)]
+    margins, size = _Margins(evaluator, threshold, experience, cut.columns), size_of(cut.groups[0]) if cut.groups else 0
+    # A gradient is the better guide. And in a few inputs, a peak is easily learnt, while a history may not be.
+    is_peak = len(cut.columns) <= FEW_INPUTS and size > _MOST_BRANCHES and functions.limit.system is None
+    if not cut.cuts_limit_state or functions.limit_gradient or is_peak or size > MOST_OUTPUTS:
+        return [margins]
+    return [_Outputs(evaluator, threshold, experience, cut), margins][: 1 + (size > 1 and not functions.limit.system)]
 
 
 class _Expensive:
     """What the two kinds of `ExpensiveFunction` share."""
 
     responses: Sequence[Response]
-    has_likelihood = gives_margins = False
+    has_likelihood = has_steps = gives_margins = False
 
     def __init__(self, evaluator: Evaluator, threshold: float, experience: Experience, columns: Array) -> None:
         self._evaluator, self._threshold, self._experience, self.columns = evaluator, threshold, experience, columns
-        self._functions, self._positions = evaluator.functions, list[Array]()
+        self._functions, self._batches = evaluator.functions, list[tuple[Array, Array]]()
         solvers = (*self._functions.limit_solvers, *self._functions.density_solvers)
         self.workers, self._has_solver = max((solver.n_workers for solver in solvers), default=1), bool(solvers)
         self._is_system = self._functions.limit.system is not None
         self.coarse_calls = 0
 
     def evaluate(self, position: Array) -> Calls:
-        self._positions.append(position)
-        return self._calls(position, lambda function: self._evaluator.call(function, position))
+        calls = self._calls(position, lambda function: self._evaluator.call(function, position))
+        self._batches.append((position, np.isfinite(calls.value)))
+        return calls
 
     def _calls(self, position: Array, call: Callable[[Batched], list[Array]]) -> Calls:
         raise NotImplementedError
@@ -92,33 +96,41 @@ class _Expensive:
     def deterministics(self, position: Array, outputs: Outputs) -> dict[str, Array]:
         return {}
 
-    def guessing(self) -> AbstractContextManager[None]:
-        return self._evaluator.guessing()
+    @contextmanager
+    def guessing(self) -> Iterator[None]:
+        known = len(self._batches)
+        with self._evaluator.guessing():
+            yield
+        del self._batches[known:]
 
     def recall(self) -> Recalled:
         """The solvers' memo holds the answers, and finds them again if the present data give the same inputs."""
         evaluator, experience = self._evaluator, self._experience
         calls = shifted = Calls.none(evaluator.space.dim)
-        shifts = np.empty(0)
-        for data, place, positions in experience.runs if self._has_solver else ():
-            if positions and positions[0].shape[1] == evaluator.space.dim:
-                position = np.vstack(positions)
-                calls += (same := self._replayed(position, evaluator.data))
-                if not same and place != experience.place:
-                    shifted += (others := self._replayed(position, {**evaluator.data, **data}))
+        shifts, is_whole = np.empty(0), True
+        for data, place, batches in experience.runs if self._has_solver else ():
+            if batches and batches[0][0].shape[1] == evaluator.space.dim:
+                position, was_finite = map(np.concatenate, zip(*batches, strict=True))
+                found = self._replayed(position, evaluator.data)
+                # A call that the memo lacks looks invalid too.
+                if was_finite.any() and np.isfinite(found.value[was_finite]).all():
+                    calls += found
+                    continue
+                is_whole = False
+                if place != experience.place:
+                    shifted += (others := self._replayed(position, {**evaluator.data, **data}).valid)
                     shifts = np.r_[shifts, np.full(len(others), _SPAN_OF_PLACES * (place - experience.place))]
-        experience.runs.append((dict(evaluator.data), experience.place, self._positions))
+        experience.runs.append((dict(evaluator.data), experience.place, self._batches))
         calls = calls[np.sort(np.unique(fingerprints(calls.position), return_index=True)[1])]
-        return Recalled(calls, shifted, shifts, experience.explored if calls or shifted else 0)
+        if not (calls and is_whole):
+            experience.explorations.clear()
+        return Recalled(calls, shifted, shifts, experience.explorations)
 
     def _replayed(self, position: Array, data: Data) -> Calls:
         evaluator = self._evaluator
         with evaluator.session.replaying(), evaluator.guessing():
             blocks = evaluator.space.split(position)
-            return self._calls(position, lambda function: function.bind(data)(*blocks)).valid
-
-    def remember(self, explored: int) -> None:
-        self._experience.explored = explored
+            return self._calls(position, lambda function: function.bind(data)(*blocks))
 
 
 class _Margins(_Expensive):
@@ -169,7 +181,7 @@ class _Outputs(_Expensive):
 
     def __init__(self, evaluator: Evaluator, threshold: float, experience: Experience, cut: SolverCut) -> None:
         super().__init__(evaluator, threshold, experience, cut.columns)
-        self._cut, self.has_likelihood = cut, cut.cuts_likelihood
+        self._cut, self.has_likelihood, self.has_steps = cut, cut.cuts_likelihood, cut.has_steps
         self.responses = [
             Response(
                 columns_in(evaluator.space, group),

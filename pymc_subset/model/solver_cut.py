@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import ancestors
 
 from pymc_subset.events import without_ties
-from pymc_subset.graphs import Batched, gradient, simplify
+from pymc_subset.graphs import Batched, gradient, plain, simplify
 from pymc_subset.graphs.shapes import substitute
 from pymc_subset.kernels.target import Array
 from pymc_subset.model.functions import ModelFunctions, step_inputs
@@ -32,12 +32,16 @@ def size_of(outputs: Sequence[Variable]) -> int:
 
 
 def _last_outputs(graph: Variable) -> list[Variable] | None:
-    """The solvers' outputs that the graph reads, not those that only feed other solvers. None if one is in a scan."""
+    """The solvers' outputs that the graph reads, not those that only feed other solvers.
+
+    None if one is in a scan, or is a whole number, such as an index.
+    """
     outputs = solver_outputs([graph])
     if solvers_in(substitute([graph], {each: each.type() for each in outputs})):
         return None
     read = set(ancestors([graph], blockers=outputs))
-    return [each for each in outputs if each in read]
+    outputs = [each for each in outputs if each in read]
+    return None if any(each.owner.op.solver.gives_integers for each in outputs) else outputs
 
 
 class SolverCut:
@@ -64,6 +68,18 @@ class SolverCut:
         self.groups = [group for group in groups if group]
         self.columns = columns_in(space, [self._margins, *(self.groups[0] if self.cuts_likelihood else ())])
         self._shapes: dict[int, list[tuple[int, ...]]] = {}
+
+    @property
+    def needs_outputs(self) -> bool:
+        """Whether a surrogate of the margins alone would not do."""
+        return self.cuts_likelihood or any(self.coarse_graphs)
+
+    @cached_property
+    def has_steps(self) -> bool:
+        """Whether the limit state can take another branch, or pick another element, at another point."""
+        (written,) = wrap_black_boxes(plain(self._space.express([without_ties(self._functions.limit.margins)])))
+        blanks = {each: each.type() for each in solver_outputs([written])}
+        return bool(step_inputs(substitute([written], blanks)[0], [*self._space.blocks, *blanks.values()], True))
 
     @cached_property
     def costs(self) -> list[int]:

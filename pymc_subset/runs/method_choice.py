@@ -93,12 +93,12 @@ def _obstacle(reliability: ReliabilityModel, setup: SimulationOptions, options: 
     if parameters and (stepping := functions.in_branches(parameters)):
         return f"{names(stepping)} may move a step of the limit state, and only sampling checks wrt for that."
     if is_emulated and not cut.cuts_likelihood:
-        return "The solver in the likelihood is inside a scan. Put the loop in the solver."
+        return "The solver in the likelihood is inside a scan, or gives an index. Put the loop or the table in it."
     sizes = [len(columns_in(functions.space, group)) for group in cut.groups] or [len(cut.columns)]
     if not min(sizes):
         return "A solver has no random input. Call it once yourself, and put its output in the model."
-    has_gradient = not is_emulated and len(cut.columns) > FEW_INPUTS and functions.limit_gradient is not None
-    outputs = max(map(size_of, cut.groups), default=1)
+    has_gradient = not cut.needs_outputs and len(cut.columns) > FEW_INPUTS and functions.limit_gradient is not None
+    outputs = max(map(size_of, cut.groups)) if cut.needs_outputs else 1
     if not has_gradient and max(*sizes, outputs * MOST_INPUTS // MOST_OUTPUTS) > MOST_INPUTS:
         return (
             f"It learns up to {MOST_OUTPUTS:,} outputs of up to {MOST_INPUTS:,} random inputs, and here are "

@@ -22,7 +22,7 @@ from pymc_subset.estimation.status import SHORT_OF_CALLS, Status
 from pymc_subset.estimation.steps import StepLog
 from pymc_subset.estimation.subset import SubsetSettings, fits_in_memory
 from pymc_subset.model.checks import run_warnings
-from pymc_subset.model.expensive_functions import Experience, SurrogateReadout, expensive_function
+from pymc_subset.model.expensive_functions import Experience, SurrogateReadout, expensive_functions
 from pymc_subset.model.level_zero import LevelZero, PreparedRun
 from pymc_subset.model.parameters import ModelOfParameters, differentiable_parameters
 from pymc_subset.model.reliability_model import ReliabilityModel
@@ -76,6 +76,7 @@ class Run:
             experience.session = self.session
         self.rng = generator(journal_seed(reliability.solvers) if options.random_seed is None else options.random_seed)
         self.prepared: PreparedRun | None = None
+        self._given_up: tuple[Estimate, PreparedRun] | None = None
         self._needs_survival = (needs_beta or bool(self.parameters)) and options.down_to is None
         self._best: Callable[[], Estimate] = partial(Estimate.unknown, float(setup.threshold))
 
@@ -191,8 +192,8 @@ class Run:
             bar.show(progress.text, progress.done)
 
         self._best, is_auto = partial(Estimate.unknown, threshold), options.method == "auto"
-        function = expensive_function(prepared.evaluator, threshold, self._experience) if self.learns else None
-        surrogates = Surrogates(function, self._why_not, self.learns and is_auto and not self._emulates)
+        functions = expensive_functions(prepared.evaluator, threshold, self._experience) if self.learns else []
+        surrogates = Surrogates(functions, self._why_not, self.learns and is_auto and not self._emulates)
         stages = estimate_probability(
             prepared.event(threshold), prepared.settings, options.target_cov, self.rng, surrogates
         )
@@ -200,24 +201,26 @@ class Run:
         bar.show(f"{len(estimate.runs[0])} levels", 1.0)
         if any(each.coarse for each in self.reliability.solvers):
             self.budget.steps.begin("coarse model")
-            self.budget.steps.note(of_coarse_model(function.coarse_calls if function else 0))
+            self.budget.steps.note(of_coarse_model(sum(each.coarse_calls for each in functions)))
         if self.learns and self._emulates and is_auto and options.max_evals is None and not estimate.converged:
             # Chains on the true likelihood need a level 0 of their own.
-            self._best = partial(replace, estimate)
-            self.learns, self._why_not = False, None
+            self.learns, self._why_not, self._given_up = False, None, (estimate, prepared)
             return self._estimate(bar)
         return estimate
 
     def _wrap(self, estimate: Estimate) -> SubsetResult:
         self.budget.steps.close()
         prepared, wrap = self.prepared, partial(build_result, budget=self.budget, kernel=repr(self.setup.kernel))
+        if self._given_up and estimate.probability.misses:
+            (earlier, prepared), obstacles = self._given_up, estimate.obstacles
+            estimate = replace(earlier, obstacles=tuple(dict.fromkeys((*earlier.obstacles, *obstacles))))
+        if self._why_not and any(each in SHORT_OF_CALLS for each in estimate.obstacles):
+            estimate = replace(estimate, warnings=(*estimate.warnings, self._why_not))
         if prepared is None or not estimate.runs[0]:
             return wrap(estimate, None, n_invalid=0, space=self.setup.space, start="none")
         evaluator = prepared.evaluator
         evaluator.budget = Budget()  # Reading the result is under no limit.
         warnings = (*estimate.warnings, *evaluator.warnings(), *run_warnings(evaluator, estimate))
-        if self._why_not and any(each in SHORT_OF_CALLS for each in estimate.obstacles):
-            warnings += (self._why_not,)
         if self.session.n_all_calls > self.budget.max_evals and self._emulates:
             warnings += (
                 f"The solvers were called {self.session.n_all_calls:,} times, although max_evals is "

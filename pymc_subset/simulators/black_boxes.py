@@ -50,6 +50,7 @@ class _BlackBox(Solver):
             name = name.removeprefix("FromFunctionOp{").removesuffix("}")
         super().__init__(name, identity=node.op)
         self._task = _Perform(node, name)
+        self.gives_integers = not all(each.type.dtype.startswith("float") for each in node.outputs)
         self._settled: dict[tuple, Shape] = {}
 
     def task(self, gradient: bool) -> _Perform:

@@ -44,7 +44,7 @@ class Task(Protocol):
 class Solver:
     """Python code that is run once per distinct point. Equal solvers share their answers."""
 
-    has_gradient = has_journal = is_vectorized = False
+    has_gradient = has_journal = is_vectorized = gives_integers = False
     coarse: Callable | None = None
     # The relative tolerance for a journal's answer that is solved again. None turns off every check of the kind.
     tolerance: float | None = None

@@ -124,7 +124,8 @@ def solver_outputs(outputs: Sequence[Variable]) -> list[Variable]:
 
 def calls_in(outputs: Sequence[Variable]) -> int:
     """The solver calls that one evaluation of a graph takes, as far as its shapes tell."""
-    batches = (each.type.shape[: each.type.ndim - len(each.owner.op.shapes[0])] for each in solver_outputs(outputs))
+    firsts = {each.owner.outputs[0] for each in solver_outputs(outputs)}
+    batches = (each.type.shape[: each.type.ndim - len(each.owner.op.shapes[0])] for each in firsts)
     return sum(math.prod(length or 1 for length in batch) for batch in batches)
 
 

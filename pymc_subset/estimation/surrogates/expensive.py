@@ -59,16 +59,17 @@ class Response(NamedTuple):
 
 
 class Recalled(NamedTuple):
-    """The calls of earlier runs, and how many of them were made to explore.
+    """The calls of earlier runs, without their probes.
 
     Those that are ``shifted`` were made at other values of a parameter, which ``shifts`` gives on a scale like that of
-    the inputs, with the present value at zero.
+    the inputs, with the present value at zero. ``explorations`` has the beta and the probes of each run that explored
+    this same solver, and is for the present run to add to.
     """
 
     calls: Calls
     shifted: Calls
     shifts: Array
-    explored: int
+    explorations: list[tuple[float, Array]]
 
 
 class ExpensiveFunction(Protocol):
@@ -82,6 +83,8 @@ class ExpensiveFunction(Protocol):
         How many calls can run at once.
     has_likelihood
         Whether the likelihood reads the responses too. The prior is then standard normal.
+    has_steps
+        Whether the free part has branches, so that it may read an output in only some places.
     gives_margins
         Whether the responses are the margins themselves, so that the limit state's gradient shows what they depend on.
     """
@@ -90,6 +93,7 @@ class ExpensiveFunction(Protocol):
     columns: Array
     workers: int
     has_likelihood: bool
+    has_steps: bool
     gives_margins: bool
 
     def evaluate(self, position: Array) -> Calls:
@@ -113,6 +117,3 @@ class ExpensiveFunction(Protocol):
         """For a while, take points at which a solver fails as safe. They lie beyond anything that matters."""
 
     def recall(self) -> Recalled: ...
-
-    def remember(self, explored: int) -> None:
-        """Tell later runs how many calls have explored."""

@@ -67,7 +67,7 @@ class ExperimentalDesign:
 
     @property
     def n_explored(self) -> int:
-        return len(self._explored) + self._model.explored_before
+        return len(self._explored)
 
     def initial(self, count: int, draws: Array) -> Array:
         """``draws`` follow the density, and replace the points that it rules out."""
@@ -85,7 +85,9 @@ class ExperimentalDesign:
         """Points whose sign is in doubt. In many inputs, any two are far apart."""
         model = self._model
         if model.has_trend or model.basis.shape[1] > PROCESS_INPUTS:
-            return population.position[distinct_picks(population.position, population.in_doubt, count, self._rng)]
+            # A surrogate without any doubt has yet to show that a call can fail.
+            weight = population.in_doubt if (model.calls.value <= 0).any() else population.of_interest
+            return population.position[distinct_picks(population.position, weight, count, self._rng)]
         candidates = population.position[resample(population.in_doubt, _CANDIDATES_A_CALL * count, self._rng)]
         return candidates[farthest_first(candidates @ model.basis, model.calls.position @ model.basis, count)]
 

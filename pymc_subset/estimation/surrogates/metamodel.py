@@ -88,7 +88,7 @@ class Metamodel:
         self.is_reduced = self.takes_gradients and self.inputs.shape[1] > FEW_INPUTS
         self._trends = [not self.takes_gradients and takes_trend(len(x.columns), x.size) for x in function.responses]
         self.offset, self.likelihood_error = 0.0, _UNKNOWN_ERROR * function.has_likelihood
-        calls, shifted, self._shifts, self.explored_before = function.recall()
+        calls, shifted, self._shifts, self.explorations = function.recall()
         self.calls, self._shifted = (
             replace(each, position=coordinates.standardise(each.position)) for each in (calls, shifted)
         )
@@ -197,7 +197,8 @@ class Metamodel:
 
             if function.gives_margins:
                 return Reading(np.ones(size := valid.outputs[index].shape[1], bool), np.zeros(size))
-            return read_outputs(rest, valid.outputs[index], int(np.abs(valid.value).argmin()))
+            found = read_outputs(rest, valid.outputs[index], int(np.abs(valid.value).argmin()))
+            return found._replace(is_used=found.is_used | function.has_steps)
 
         def coarse_model(index: int) -> Callable[[Array], Array] | None:
             if (coarse := (response := function.responses[index]).coarse) is None:

@@ -41,6 +41,8 @@ _FIRST_GRADIENTS, _LATER_GRADIENTS = 12, 12
 _DENSELY_EXPLORED = 3
 # So many of the probes' finds are followed up, if that leaves the calls for a check to this c.o.v.
 _MOST_FOLLOWED, _ROUGH_CHECK = 2, 0.07
+# An earlier run's exploring serves if its beta was this near. Its probes are judged again, which takes no new call.
+_SAME_REACH = 0.5
 _MOST_SURPRISES, _ASKED_A_CALL = 24, 10
 
 
@@ -77,9 +79,8 @@ class Teacher:
         self.has_seen_failure = bool((model.calls.value <= 0).any())
         self.plain_draws = self._witnesses = Calls.none(substitute.target.dim)
         self._wants_gradients = model.is_reduced
-        self._wants_probes = not model.explored_before and (
-            substitute.is_sampled or model.inputs.shape[1] > _DENSELY_EXPLORED
-        )
+        self._wants_probes = substitute.is_sampled or model.inputs.shape[1] > _DENSELY_EXPLORED
+        self._probes, self._is_inherited = np.empty((0, substitute.target.dim)), False
 
     def left(self) -> int:
         """A solver that has seen the same inputs before costs nothing, which must not keep a run going for ever."""
@@ -116,13 +117,13 @@ class Teacher:
     def _begin_trend(self, may_give_up: bool) -> bool:
         model, substitute = self._model, self._substitute
         has_coarse = any(each.coarse for each in self._function.responses)
-        if not len(model):
-            self._teach_draws(initial_design.FIRST_DRAWS)
-            if may_give_up and substitute.target.is_standard_normal and not (has_coarse or substitute.has_likelihood):
-                # They are not taught, as each would give away its draw when that is left out to find the error.
-                mirrored = self._call(-self.plain_draws.position[: initial_design.MIRRORED])
-                if initial_design.even_share(self.plain_draws, mirrored) > initial_design.HOPELESS:
-                    return False
+        self._teach_draws(initial_design.FIRST_DRAWS - len(model))
+        if may_give_up and substitute.target.is_standard_normal and not (has_coarse or substitute.has_likelihood):
+            # They are not taught, as each would give away its draw when that is left out to find the error.
+            with self._function.guessing():
+                mirrored = self._call(-model.calls.position[: initial_design.MIRRORED])
+            if initial_design.even_share(model.calls, mirrored) > initial_design.HOPELESS:
+                return False
         for size in initial_design.design_sizes(model.widest, self.most_points, has_coarse):
             self._teach_draws(size - len(model))
             model.fit()
@@ -178,7 +179,8 @@ class Teacher:
     @property
     def has_explored(self) -> bool:
         has_enough = self._design.n_explored - self._unpaid >= exploring_size(self._model.basis.shape[1])
-        return (has_enough or self._substitute.is_sampled) and not (self._wants_gradients or self._wants_probes)
+        is_covered = has_enough or self._is_inherited or self._substitute.is_sampled
+        return is_covered and not (self._wants_gradients or self._wants_probes)
 
     @property
     def must_explore_now(self) -> bool:
@@ -193,8 +195,12 @@ class Teacher:
             self._gradients_at(design.anywhere(self._filled(_LATER_GRADIENTS)))
             return True
         self._wants_gradients = False
+        beta, coordinates = reach_of(population), self._substitute.coordinates
+        for earlier, position in model.explorations:
+            if abs(earlier - beta) <= _SAME_REACH and not self._is_inherited:
+                self._probes, self._is_inherited = coordinates.standardise(position), True
         wanted = exploring_size(model.basis.shape[1]) - design.n_explored
-        if wanted > 0 and not (self._substitute.is_sampled or self.must_explore_now):
+        if wanted > 0 and not (self._is_inherited or self._substitute.is_sampled or self.must_explore_now):
             self._teach(design.exploring(population, self._filled(wanted)))
             return True
         if not self._substitute.is_sampled and not self.must_explore_now:
@@ -202,7 +208,8 @@ class Teacher:
             if len(position):
                 return True
         has_news = self._wants_probes and self._probe(population)
-        self._function.remember(max(design.n_explored, probes.PROBES) * self.has_explored)
+        if self.has_explored and not self._is_inherited:
+            model.explorations.append((beta, coordinates.restore(self._probes)))
         return has_news
 
     def _probe(self, population: Population) -> bool:
@@ -212,11 +219,13 @@ class Teacher:
         # In many inputs the exploring points have shown little.
         count = np.clip(self._unneeded(population) // 3, probes.PROBES, probes.MOST_PROBES)
         count = self._filled(count if model.widest > FEW_INPUTS else probes.PROBES)
-        position = probes.probes(model, draws, reach_of(population), count, self._rng)
-        self._wants_probes = self.left() - _LEAST_RESERVE < len(position)
-        position = position[self._substitute.target.log_ratio(position) > -np.inf]
+        if not (is_known := self._is_inherited and len(self._probes)):
+            self._probes = probes.probes(model, draws, reach_of(population), count, self._rng)
+        room = len(self._probes) if is_known else max(self.left() - _LEAST_RESERVE, 0)
+        self._wants_probes = min(room, self.left()) < len(self._probes)
+        position = self._probes[self._substitute.target.log_ratio(self._probes) > -np.inf][:room]
         with self._function.guessing():
-            found, self._reach = probes.unexpected(model, self._call(position[: max(self.left() - _LEAST_RESERVE, 0)]))
+            found, self._reach = probes.unexpected(model, self._call(position))
             count, known, learnt = len(found), len(self._witnesses), len(model) + len(model.planes)
             for _ in range(_MOST_FOLLOWED):
                 found = self._follow(found, population, draws) if found else found
@@ -245,6 +254,7 @@ class Teacher:
             changes = difference_quotients(lambda rows: self._call(rows).value, first.position, moves, first.value)
             slope = model.inputs @ np.nan_to_num(changes[0], posinf=0, neginf=0) / probes.STEP
         if not 0 < np.linalg.norm(slope) < np.inf:
+            self._witnesses += first[np.isfinite(first.value)]
             return found[1:]
         move = probes.farthest_move(-slope, centre, draws, population.pf)
         calls = self._call((centre + move)[None])
@@ -261,6 +271,9 @@ class Teacher:
                 model.add_plane(centre + (safe + failing) / 2 * move, slope)
             else:
                 model.add(calls + found)
+        elif calls.value[0] > 0 >= first.value[0] + (calls.position[0] - first.position[0]) @ slope:
+            # By its tangent the mode matters, so it is a corner or a step, whose extent no plane can tell.
+            self._witnesses += first
         return found[first.value + (found.position - first.position) @ slope > -first.value / 2]
 
     def has_lost_a_mode(self) -> bool:
