@@ -18,7 +18,7 @@ from replication import print_header, print_row
 import pymc_subset as pms
 
 # A problem whose first run takes longer than this gets a quarter of the runs.
-SLOW_SECONDS = 10
+SLOW_SECONDS = 20
 COLUMNS = (
     *("Runs", "Mean", "Within 15%", "Within 25%", "Covered", "Converged", "Silent, off by 2", "Median error"),
     *("Calls: median, most", "Own CPU s: median, most"),

@@ -255,11 +255,27 @@ def test_a_flat_level_zero_gets_the_rest_of_a_small_budget():
         assert_near(result, tail(2.2), 1.1)
 
 
-def test_a_masked_corner_is_reported():
-    solver = Counted(lambda u: np.where(u[:, 0] > 3, -u[:, 1], 3.7 - total(u[:, 2:])))
+MASKED = {
+    "a step": (lambda u: np.where(u[:, 0] > 3, 5 * u[:, 1] + 3.7, total(u[:, 2:])), tail(3) / 2),
+    "a corner": (lambda u: np.maximum(total(u[:, 2:]), 4 * u[:, :2].min(axis=1) - 4.7), tail(2.1) ** 2),
+    "a breakdown": (lambda u: np.where(u[:, 0] > 3.2, np.nan, total(u[:, 2:])), tail(3.2)),
+}
+
+
+@pytest.mark.parametrize("kind", MASKED)
+def test_a_masked_mode_without_a_useful_gradient_is_measured_or_reported(kind):
+    function, masked = MASKED[kind]
     with pm.Model():
-        result = run(solver(pm.Normal("u", shape=30)), 600)
-    assert not result.converged and "another mode" in result.message
+        result = run(Counted(function)(pm.Normal("u", shape=30)) > 3.7, 600, on_invalid="failure")
+    if "another mode" not in result.message:
+        assert_near(result, masked + tail(3.7), 0.5)
+
+
+def test_draws_that_repeat_a_solvers_inputs_are_not_rationed():
+    solver = Counted(lambda broken: 1.0 * broken.sum(axis=1))
+    with pm.Model():
+        result = run(solver(pm.Bernoulli("broken", 0.02, shape=8)) > 3.5, 3000)
+    assert_near(result, stats.binom.sf(3, 8, 0.02), 0.1)
 
 
 def test_a_black_box_may_give_an_index():

@@ -159,13 +159,13 @@ def _of_surrogate(estimate: Estimate, cause: str | None) -> str:
     assert report is not None
     text = f"The draws and curves come from a surrogate of the {report.subject}, learnt at {report.points} points. "
     if estimate.probability.misses:
-        return f"{text}pf is unknown: {cause}."
+        return f"pf is unknown: {cause}. {text.strip()}"
     if report.checks:
         text += f"Another {report.checks}, drawn afresh, corrected its pf by {report.factor - 1:+.1%}, "
     else:
         text += "No fresh call checked it, and by its own account it is good "
     text += f"to a c.o.v. of {estimate.probability.cov:.2g}"
-    return f"{text}, but it did not converge: {cause}." if cause else f"{text}."
+    return f"The run did not converge: {cause}. {text}." if cause else f"{text}."
 
 
 _WORDS = {"subset": _of_levels, "pooled": _of_pool, "importance": _of_importance}

@@ -98,7 +98,7 @@ class Pool:
             wanted = min(wanted if wanted < total / 2 else _PART_OF_THE_WAY * wanted, _MOST_GROWTH * total)
             draws = math.ceil(min(max(wanted, _LEAST_GROWTH * total, usual), largest) / 20) * 20
             # Bounces make the calls of a run vary, and a run that is cut short is lost.
-            draws = min(draws, int(0.98 * self.event.budget.left() / self._calls_a_draw) // 20 * 20)
+            draws = min(draws, int(0.98 * self.event.budget.left() / max(self._calls_a_draw, 1)) // 20 * 20)
             if floor > 0.9 * target_cov**2 and own < floor / 4:
                 obstacle = Status.SHARED_START
             elif self.cost(target_cov) > OUT_OF_REACH and not self.event.budget.is_limited:

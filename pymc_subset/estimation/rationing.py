@@ -22,6 +22,8 @@ _FIRST_GUESS, _MOST_AHEAD = 5, 7
 _UNCUT = 4
 # A forecast can be short by this share of a level. One within the second share gets all the calls that are left.
 _SPARE, _SURELY_LAST = 0.4, 0.75
+# A level's draws may each take this many times the calls of the last one's.
+_DEARER = 4
 _LEAST_CHAINS = 3
 # A stalled level grows to no more than this many times its draws. Those that repeat a solver's inputs cost no call.
 _MOST_EXTENDED = 30
@@ -34,12 +36,12 @@ class Rationing:
 
     def __init__(self, event: RareEvent, settings: SubsetSettings) -> None:
         self._budget, self._threshold, self._settings, self.has_cut = event.budget, event.threshold, settings, False
-        self._length = max(2, round(1 / settings.p0))
+        self._length, self._spent = max(2, round(1 / settings.p0)), event.budget.spent()
 
     def starts(self, known: Array | None, rng: np.random.Generator) -> Iterator[Start]:
         """Level 0, and a larger one in case that is flat. The first begins with ``known`` draws, which are paid for."""
         budget, settings = self._budget, self._settings
-        count = settings.draws
+        count, self._spent = settings.draws, budget.spent() - (0 if known is None else len(known))
         if budget.left() < _UNCUT * settings.draws:
             count = min(self._fitting(budget.left() / (_FIRST_GUESS + _SPARE)), max(budget.left(), 2))
         if known is None:
@@ -57,7 +59,10 @@ class Rationing:
         reached = math.prod(level.probability for level in levels)
         ahead = math.log(max(settings.down_to or forecast(levels, self._threshold), 1e-300) / reached, settings.p0)
         shares = 1 if ahead < _SURELY_LAST else min(ahead, _MOST_AHEAD) + _SPARE
-        draws = self._fitting(self._budget.left() / shares * self._length / (self._length - 1))
+        # A solver is not asked twice about the same inputs, so discrete draws may take far fewer calls than one each.
+        cost = min(_DEARER * (self._budget.spent() - self._spent + 1) / levels[-1].value.size, 1)
+        self._spent = self._budget.spent()
+        draws = self._fitting(self._budget.left() / shares / cost * self._length / (self._length - 1))
         self.has_cut |= draws < settings.draws
         return draws
 

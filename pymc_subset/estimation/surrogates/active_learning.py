@@ -32,6 +32,8 @@ _IDLE_BATCHES = 2
 _CALLS_WITHOUT_FAILURE = 150
 _LEARNING_POPULATION, _CHECKING_POPULATION = 1500, 5000
 _MOST_MEASUREMENTS = 3
+# With so many calls left, sampling takes over from a surrogate that has not converged.
+_CALLS_OF_SAMPLING = 10_000
 # About the error of FORM, which is what a plane amounts to, on a curved mode.
 _BENT_COV = 0.4
 # A surrogate with a larger c.o.v. of its own is wrong in ways that it cannot tell. In more than a few inputs it is
@@ -53,6 +55,11 @@ class ActiveLearning:
 
     def run(self) -> Stages[Estimate | Status]:
         """The answer, or why the remaining calls are better spent on sampling."""
+        answer = yield from self._answer()
+        can_sample = self._may_give_up and self._budget.left() >= _CALLS_OF_SAMPLING
+        return answer.obstacles[0] if can_sample and isinstance(answer, Estimate) and answer.obstacles else answer
+
+    def _answer(self) -> Stages[Estimate | Status]:
         teacher, substitute = self.teacher, self._substitute
         yield Progress(0.0, "the initial design")
         if not teacher.begin(self._can_give_up):

@@ -36,11 +36,19 @@ def design_sizes(inputs: int, points: int, has_coarse: bool) -> Iterator[int]:
     yield max(int(last), FIRST_DRAWS)
 
 
-def even_share(draws: Calls, mirrored: Calls) -> float:
-    """The share of a typical output's variance that is the same at a draw and at its mirror image.
+def lacks_trend(draws: Calls, mirrored: Calls) -> bool:
+    """Whether the outputs are much the same at a draw and at its mirror image, as the peak of an oscillation is.
 
-    No linear trend explains that part. The peak of an oscillation has no other.
+    No linear trend explains that, and the squares do so only if the value follows their sum.
     """
+    valid = draws.valid
+    with np.errstate(all="ignore"):
+        by_squares = np.corrcoef(valid.value, np.square(valid.position).sum(axis=1))[0, 1] if len(valid) > 2 else 0.0
+    return not abs(by_squares) > HOPELESS and _even_share(draws, mirrored) > HOPELESS
+
+
+def _even_share(draws: Calls, mirrored: Calls) -> float:
+    """Of a typical output's variance."""
     count = len(mirrored)
     shares: list[Array] = []
     values = np.hstack((draws + mirrored).outputs)

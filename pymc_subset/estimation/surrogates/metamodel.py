@@ -116,6 +116,11 @@ class Metamodel:
         return any(self._trends)
 
     @property
+    def has_stray_breakdowns(self) -> bool:
+        """Whether invalid points fail where the values are safe, in too many inputs to learn where."""
+        return self.has_trend and -1 in self._classifiers
+
+    @property
     def most_points(self) -> int:
         return (TrendRegression if self.has_trend else ProcessRegression).most_points
 
@@ -180,9 +185,9 @@ class Metamodel:
         self._classifiers, self.fits = {}, self.fits + 1
         # Invalid points need a boundary of their own only if the smooth values put some of them on the other side.
         for side in (1.0, -1.0):
-            invalid = self.calls.value == side * np.inf
-            if invalid.any() and ((self._smooth_values(self.calls.position[invalid]) > 0) != (side > 0)).any():
-                self._classifiers[side] = Classifier(self.calls.position @ self.basis, invalid == (side > 0))
+            invalid = own.value == side * np.inf
+            if invalid.any() and ((self._smooth_values(own.position[invalid]) > 0) != (side > 0)).any():
+                self._classifiers[side] = Classifier(own.position @ self.basis, invalid == (side > 0))
 
     def _new_emulators(self, valid: Calls) -> list[Emulator]:
         function, restore = self._function, self._coordinates.restore
@@ -321,7 +326,10 @@ class Metamodel:
 
     def misses(self, calls: Calls, reach: float = SURPRISE) -> Array:
         """Which calls failed where the surrogate is safe, and lie so many standard deviations under its prediction."""
-        return np.asarray((calls.value <= 0) & (self.values(calls.position) > 0) & (self.errors(calls) < -reach))
+        if not calls:
+            return np.empty(0, bool)
+        is_far = (self.errors(calls) < -reach) | np.isinf(calls.value)
+        return np.asarray((calls.value <= 0) & (self.values(calls.position) > 0) & is_far)
 
     def surprises(self, calls: Calls) -> Calls:
         """Those of some new calls that have the wrong sign or lie far under their prediction, the worst first."""

@@ -2,7 +2,7 @@
 
 A solver that returns the worst of its modes shows nothing of one that governs only close to its own failure. But where
 the inputs scatter as widely as beta, any plane that matters is crossed by one draw in six, in any dimension. Such a
-draw is too far out to tell whether its mode matters, so its gradient is followed back to where it would.
+draw is too far out to tell whether its mode matters, so `masked_modes` follows it back to where it would.
 """
 
 from __future__ import annotations
@@ -22,13 +22,6 @@ FARTHER = 1.5
 _CANDIDATES, _NARROWEST, _WIDEST = 16, 1.2, 1.2
 # An input is idle if it moves the outputs by less than this share of what an average one does.
 _IDLE = 0.15
-# A mode does not matter if it lies so far out that a plane there has this share of pf.
-_NEGLIGIBLE = 0.02
-# A direction's scatter has been shaped by data if it is under this share of the prior's.
-_SHAPED = 0.85
-BISECTIONS = 6
-STEP = 0.2
-"""That of the differences. It is long, as they only need to give a direction."""
 
 
 def probes(model: Metamodel, draws: Array, beta: float, count: int, rng: np.random.Generator) -> Array:
@@ -61,12 +54,3 @@ def unexpected(model: Metamodel, calls: Calls) -> tuple[Calls, float]:
     reach = SURPRISE * max(float(np.median(np.abs(errors))) / special.ndtri(0.75), 1.0) if calls else SURPRISE
     is_new = model.misses(calls, reach)
     return calls[np.flatnonzero(is_new)[np.argsort(errors[is_new])]], reach
-
-
-def farthest_move(downhill: Array, centre: Array, draws: Array, pf: float) -> Array:
-    """From the centre in a mode's direction, as ``draws`` scatter, to where it would only just matter."""
-    rise = (draws - centre) @ downhill
-    # Many inputs make the draws' covariance noisy, and it is known to be about the identity unless data have shaped it.
-    is_shaped = rise.std() < _SHAPED * np.linalg.norm(downhill)
-    direction = rise @ (draws - centre) / len(draws) / rise.std() if is_shaped else downhill / np.linalg.norm(downhill)
-    return np.asarray(-special.ndtri(_NEGLIGIBLE * min(pf or 1e-7, 0.5)) * direction)

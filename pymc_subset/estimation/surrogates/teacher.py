@@ -19,11 +19,11 @@ from pymc_subset.estimation.surrogates.experimental_design import (
     initial_size,
     reach_of,
 )
+from pymc_subset.estimation.surrogates.masked_modes import USUAL_CALLS, Follower
 from pymc_subset.estimation.surrogates.metamodel import SURPRISE
 from pymc_subset.estimation.surrogates.population import Population
 from pymc_subset.estimation.surrogates.substitute import Substitute
 from pymc_subset.kernels.target import Array
-from pymc_subset.numerics.differences import difference_quotients
 
 # Where a run without max_evals gives up. Sampling would have finished by then.
 _MOST_CALLS = 10_000
@@ -39,8 +39,8 @@ _RESERVED_SHARE, _LEAST_RESERVE, _MOST_RESERVE, _EXPLORING_SHARE = 0.17, 8, 100,
 _FIRST_GRADIENTS, _LATER_GRADIENTS = 12, 12
 # In no more inputs than this, the exploring points lie so close together that probes add nothing.
 _DENSELY_EXPLORED = 3
-# So many of the probes' finds are followed up, if that leaves the calls for a check to this c.o.v.
-_MOST_FOLLOWED, _ROUGH_CHECK = 2, 0.07
+# The fewest and the most modes that are followed up. That leaves the calls for a check to this c.o.v., or that share.
+_LEAST_FOLLOWED, _MOST_FOLLOWED, _ROUGH_CHECK, _KEPT_SHARE = 2, 6, 0.07, 0.7
 # An earlier run's exploring serves if its beta was this near. Its probes are judged again, which takes no new call.
 _SAME_REACH = 0.5
 _MOST_SURPRISES, _ASKED_A_CALL = 24, 10
@@ -122,7 +122,7 @@ class Teacher:
             # They are not taught, as each would give away its draw when that is left out to find the error.
             with self._function.guessing():
                 mirrored = self._call(-model.calls.position[: initial_design.MIRRORED])
-            if initial_design.even_share(model.calls, mirrored) > initial_design.HOPELESS:
+            if initial_design.lacks_trend(model.calls, mirrored):
                 return False
         for size in initial_design.design_sizes(model.widest, self.most_points, has_coarse):
             self._teach_draws(size - len(model))
@@ -227,8 +227,7 @@ class Teacher:
         with self._function.guessing():
             found, self._reach = probes.unexpected(model, self._call(position))
             count, known, learnt = len(found), len(self._witnesses), len(model) + len(model.planes)
-            for _ in range(_MOST_FOLLOWED):
-                found = self._follow(found, population, draws) if found else found
+            self._follow(found, population)
         steps.note(
             f"Of {len(position)} points far out, {count} failed against the surrogate's prediction. They led to "
             f"{'a' if len(self._witnesses) > known else 'no'} further mode that may matter."
@@ -240,46 +239,34 @@ class Teacher:
         needed = calls_needed(population.own_cov, _ROUGH_CHECK) if self._model.has_trend else 0
         return int(self.left() - min(max(needed, LEAST_CHECK), max(self.left(), LEAST_CHECK)))
 
-    def _follow(self, found: Calls, population: Population, draws: Array) -> Calls:
-        """Follow the first of these failures back. Returns those that its tangent plane does not account for."""
-        model, first, centre = self._model, found[:1], draws.mean(axis=0)
-        if self._unneeded(population) < (1 if model.takes_gradients else model.inputs.shape[1]) + probes.BISECTIONS:
-            self._witnesses += first
-            return found[:0]
-        if model.takes_gradients:
-            assert self._substitute.target.limit_gradient is not None
-            (slope,) = self._substitute.target.limit_gradient(first.position)
-        else:
-            moves = probes.STEP * model.inputs.T
-            changes = difference_quotients(lambda rows: self._call(rows).value, first.position, moves, first.value)
-            slope = model.inputs @ np.nan_to_num(changes[0], posinf=0, neginf=0) / probes.STEP
-        if not 0 < np.linalg.norm(slope) < np.inf:
-            self._witnesses += first[np.isfinite(first.value)]
-            return found[1:]
-        move = probes.farthest_move(-slope, centre, draws, population.pf)
-        calls = self._call((centre + move)[None])
-        if model.misses(calls, self._reach).any():
-            safe, failing = 0.0, 1.0
-            for _ in range(probes.BISECTIONS):
-                calls += (last := self._call((centre + (middle := (safe + failing) / 2) * move)[None]))
-                safe, failing = (safe, middle) if (last.value <= 0).any() else (middle, failing)
-            self._witnesses += calls[:1]
-            self._substitute.pin(calls.position[calls.value <= 0])
-            if model.takes_gradients:
-                model.add_gradients(np.tile(slope, (_DESCENDING_BATCH, 1)))
-            if model.widest > FEW_INPUTS:
-                model.add_plane(centre + (safe + failing) / 2 * move, slope)
-            else:
-                model.add(calls + found)
-        elif calls.value[0] > 0 >= first.value[0] + (calls.position[0] - first.position[0]) @ slope:
-            # By its tangent the mode matters, so it is a corner or a step, whose extent no plane can tell.
-            self._witnesses += first
-        return found[first.value + (found.position - first.position) @ slope > -first.value / 2]
+    def _follow(self, found: Calls, population: Population) -> None:
+        """Follow these failures back, one mode after another. One that cannot be settled stays as a witness."""
+        model, substitute, left = self._model, self._substitute, self.left()
+        gradient = substitute.target.limit_gradient if model.takes_gradients else None
+        follower = Follower(model, self._call, gradient, substitute.draws, population.pf, self._reach)
+        for done in range(_MOST_FOLLOWED):
+            room = min(max(self._unneeded(population), self.left() - _KEPT_SHARE * left), self.left() - LEAST_CHECK)
+            if not found or room < min(USUAL_CALLS, 4 * model.inputs.shape[1]) or self.left() < 2 * USUAL_CALLS:
+                self._witnesses += found[: int(done < _LEAST_FOLLOWED)]
+                return
+            lead = follower.follow(found[:1], room > model.inputs.shape[1] + USUAL_CALLS / 2)
+            if not lead.is_settled:
+                self._witnesses += found[:1]
+            if lead.calls is not None:
+                self._witnesses += lead.calls[:1]
+                substitute.pin(lead.calls.position[lead.calls.value <= 0])
+                if model.takes_gradients:
+                    model.add_gradients(np.tile(lead.slope, (_DESCENDING_BATCH, 1)))
+                if model.widest > FEW_INPUTS:
+                    model.add_plane(lead.point, lead.slope)
+                else:
+                    model.add(lead.calls + found)
+            found = found[1:][~lead.accounts_for(found.position[1:])]
 
     def has_lost_a_mode(self) -> bool:
         """Whether the surrogate takes to be safe a failure that stands for a mode which matters, or may."""
         is_lost = self._witnesses and self._model.misses(self._witnesses, self._reach).any()
-        return bool(is_lost or self.has_bent_a_plane)
+        return bool(is_lost or self.has_bent_a_plane or self._model.has_stray_breakdowns)
 
     def explore_further(self, population: Population) -> Calls:
         """Spend a large budget's share on exploring. Returns the calls that the surrogate least expected, if any."""
