@@ -98,7 +98,7 @@ def product_probability(levels: Sequence[Level]) -> Probability:
     errors = family_errors(levels)
     # The families' parts sum to zero, so a few surviving families understate the error, and a single one shows
     # none. Au and Beck's figure, which leaves out only the correlation between chains, is then the floor.
-    variance = max(float(errors @ errors), sum(level_cov(level) ** 2 for level in levels))
+    variance = max(float(errors @ errors), math.prod(1 + level_cov(level) ** 2 for level in levels) - 1)
     return Probability(math.prod(level.probability for level in levels), math.sqrt(variance), families + 1)
 
 

@@ -35,7 +35,8 @@ _LEAST_FACTOR = 0.1
 # the noise is taken to have a Student tail, out to the safe points that hold this many times pf.
 _DOF, _REACH = 4, 1000
 # A wrong sign at a point with a chance so small that it would change pf by this share is not expected to be seen.
-_UNSEEN = 0.1
+# All such are taken to add no more than the second share.
+_UNSEEN, _MOST_UNSEEN = 0.1, 0.2
 
 
 def calls_needed(own_cov: float, cov: float) -> float:
@@ -94,9 +95,10 @@ class Correction:
 
     @property
     def factor(self) -> float:
-        """The true probability over the surrogate's. A fluke counts in full only in its error."""
-        weight = self._checks[:, 0]
-        return max(1 + float(np.mean(self._terms * np.minimum(self._heaviest / weight, 1))), _LEAST_FACTOR)
+        """The true probability over the surrogate's. Flukes count as expected, and not as they came."""
+        seen = float(np.mean(self._terms * np.minimum(self._heaviest / self._checks[:, 0], 1)))
+        factor = max(1 + seen, _LEAST_FACTOR)
+        return factor if factor == _LEAST_FACTOR else factor + min(self._predicted_errors()[1], _MOST_UNSEEN * factor)
 
     @property
     def _heaviest(self) -> float:
