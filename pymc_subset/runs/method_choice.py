@@ -19,9 +19,9 @@ from pymc_subset.runs.options import RunOptions, SimulationOptions
 from pymc_subset.simulators import solvers_in, wrap_black_boxes
 
 # Levels, search and importance sampling take up to about this many times `draws`, and with a solver in the likelihood
-# the second. Where a surrogate serves less well, as in many inputs, it is taken only if not even the levels of a rare
-# event could be paid for, or not the last number of gradients by differences.
-_SAMPLING_COST, _POSTERIOR_COST, _LEVELS_COST, _GRADIENTS = 10, 100, 4, 5
+# the second. With many inputs and a gradient, or with derivatives, sampling does so well that a surrogate is taken only
+# if not even the levels of a rare event could be paid for.
+_SAMPLING_COST, _POSTERIOR_COST, _LEVELS_COST = 10, 100, 4
 
 
 def choose_method(
@@ -58,9 +58,8 @@ def choose_method(
             not functions.density_gradient and len(functions.space.indices(functions.space.shaped)) > FEW_COORDINATES
         )
         return has_coarse or is_short or is_slow, None
-    inputs = len(SolverCut(functions).columns)
-    suits = inputs <= FEW_INPUTS and options.wrt is None
-    return suits or budget <= max(_LEVELS_COST * setup.draws, _GRADIENTS * inputs), None
+    suits = options.wrt is None and (len(SolverCut(functions).columns) <= FEW_INPUTS or not functions.limit_gradient)
+    return suits or budget <= _LEVELS_COST * setup.draws, None
 
 
 def has_solver_in_likelihood(reliability: ReliabilityModel) -> bool:
