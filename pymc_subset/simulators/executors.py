@@ -65,6 +65,7 @@ class Batch:
                 self._run([part.tolist() for part in np.array_split(indices, min(len(indices), self._n_workers))])
                 indices = sorted(self._unclear)
             self._run([[index] for index in indices])
+        del self._finished  # It may refer to this batch, and that cycle would keep the points in memory.
 
     def run_one(self, index: int) -> Reply:
         replies: list[Reply] = []

@@ -275,7 +275,8 @@ class Metamodel:
         """For a threshold that is higher by ``shift``."""
         combine = self._function.combine
         if self._emulators:
-            size = max(BATCH_NUMBERS // sum(each.shape[1] for each in (self._shifted or self.calls).outputs) // 4, 1)
+            outputs = sum(each.shape[1] for each in (self._shifted or self.calls).outputs)
+            size = max(BATCH_NUMBERS // max(4 * outputs, position.shape[1]), 1)
             parts = []
             for start in range(0, max(len(position), 1), size):
                 margins, down, up, noise_share = self._spread(position[start : start + size])

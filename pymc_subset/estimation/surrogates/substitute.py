@@ -136,8 +136,8 @@ class Substitute:
         return population
 
     def population_of(self, measured: Estimate) -> Population | None:
-        """The importance draws of a measurement, which reach all that its search has found."""
-        return None if measured.weighted is None else self._population(measured.weighted)
+        """The importance draws of a measurement, which reach all that its search has found, if it converged."""
+        return None if measured.weighted is None or not measured.converged else self._population(measured.weighted)
 
     def _population(self, draws: Draws, shift: float = 0.0) -> Population:
         """From draws on the surrogate, for a threshold that is higher by ``shift``."""
