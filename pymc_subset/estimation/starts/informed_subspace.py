@@ -67,7 +67,7 @@ def modes_without_gradient(target: Target, known: Array, rng: np.random.Generato
 
     def height(inside: Array) -> Array:
         depth = Target(alone.dim, lambda rows: -density(rows))
-        return -measure(depth, position := inside @ basis.T, (np.abs(position) < _FARTHEST).all(axis=1))
+        return -measure(depth, position := inside @ basis.T, np.asarray(np.abs(position).max(axis=1) < _FARTHEST))
 
     def embedded(mode: Mode) -> Mode:
         laplace = StudentMixture(np.ones(1), mode.laplace.mean @ basis.T, basis @ mode.laplace.factor @ basis.T + rest)
