@@ -134,7 +134,7 @@ class ActiveLearning:
     def _check(self, population: Population) -> Stages[tuple[Population, Correction, Calls]]:
         """Go on until the target is met, the calls run out, or more learning looks like the cheaper way."""
         model, teacher, substitute, steps = self._model, self.teacher, self._substitute, self._budget.steps
-        correction, calls, measured_draws = Correction(), Calls.none(substitute.target.dim), None
+        correction, calls, measured_draws = Correction(model.has_trend), Calls.none(substitute.target.dim), None
         is_last = not teacher.spare() or self._is_learnt(population)
         if substitute.is_sampled:
             measured = yield from self._measure(population, population.own_cov / math.sqrt(teacher.left()))

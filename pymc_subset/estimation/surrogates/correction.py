@@ -45,9 +45,13 @@ def calls_needed(own_cov: float, cov: float) -> float:
 
 
 class Correction:
-    """For one state of the surrogate. Call `draw` and `record` by turns."""
+    """For one state of the surrogate. Call `draw` and `record` by turns.
 
-    def __init__(self) -> None:
+    The noise of a trend ``hides_modes``, so what that is expected to add counts in pf, and not only in its error.
+    """
+
+    def __init__(self, hides_modes: bool = False) -> None:
+        self._most_unseen = _MOST_UNSEEN * hides_modes
         self._errors, self._overall = np.empty(0), np.empty(0)
         self._checks = np.empty((0, 4))
         """For each call: its weight, its chance, its likelihood ratio if it failed, and whether it was predicted to."""
@@ -98,7 +102,9 @@ class Correction:
         """The true probability over the surrogate's. Flukes count as expected, and not as they came."""
         seen = float(np.mean(self._terms * np.minimum(self._heaviest / self._checks[:, 0], 1)))
         factor = max(1 + seen, _LEAST_FACTOR)
-        return factor if factor == _LEAST_FACTOR else factor + min(self._predicted_errors()[1], _MOST_UNSEEN * factor)
+        return (
+            factor if factor == _LEAST_FACTOR else factor + min(self._predicted_errors()[1], self._most_unseen * factor)
+        )
 
     @property
     def _heaviest(self) -> float:
