@@ -102,9 +102,8 @@ class Correction:
         """The true probability over the surrogate's. Flukes count as expected, and not as they came."""
         seen = float(np.mean(self._terms * np.minimum(self._heaviest / self._checks[:, 0], 1)))
         factor = max(1 + seen, _LEAST_FACTOR)
-        return (
-            factor if factor == _LEAST_FACTOR else factor + min(self._predicted_errors()[1], self._most_unseen * factor)
-        )
+        unseen = min(self._predicted_errors()[1], self._most_unseen * factor)
+        return factor if factor == _LEAST_FACTOR else factor + unseen
 
     @property
     def _heaviest(self) -> float:
