@@ -20,7 +20,7 @@ from pymc_subset.analysis.surfaces import bent_directions, curved_point, main_di
 from pymc_subset.estimation.draws import Draws, draws_in
 from pymc_subset.estimation.estimate import Estimate
 from pymc_subset.kernels.target import Array
-from pymc_subset.numerics.rows import fingerprints, thinned
+from pymc_subset.numerics.rows import distinct_rows, thinned
 
 _MOST_REGIONS = 8
 _CURVED_DIMS = 12  # a quadratic in more has too many terms for one level's draws
@@ -74,7 +74,7 @@ def _all_draws(estimate: Estimate, distinct: bool) -> tuple[Array, Array]:
     sources = [estimate.failures, *filter(None, [estimate.weighted]), *map(draws_in, estimate.runs[0])]
     draws = Draws.joined([each[thinned(np.arange(len(each)), _ROWS_A_SOURCE)] for each in sources])
     if distinct:
-        draws = draws[np.sort(np.unique(fingerprints(draws.position), return_index=True)[1])]
+        draws = draws[distinct_rows(draws.position)]
     return draws.position, draws.value
 
 

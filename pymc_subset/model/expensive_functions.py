@@ -19,7 +19,7 @@ from pymc_subset.kernels.target import Array
 from pymc_subset.model.evaluator import Evaluator
 from pymc_subset.model.solver_cut import SolverCut, columns_in, size_of
 from pymc_subset.model.variables import ModelReadout
-from pymc_subset.numerics.rows import fingerprints
+from pymc_subset.numerics.rows import distinct_rows
 from pymc_subset.simulators import Session, solvers_in, wrap_black_boxes
 
 # More branches than this are mostly the steps of one time history, and would make the regression slow.
@@ -121,7 +121,7 @@ class _Expensive:
                     shifted += (others := self._replayed(position, {**evaluator.data, **data}).valid)
                     shifts = np.r_[shifts, np.full(len(others), _SPAN_OF_PLACES * (place - experience.place))]
         experience.runs.append((dict(evaluator.data), experience.place, self._batches))
-        calls = calls[np.sort(np.unique(fingerprints(calls.position), return_index=True)[1])]
+        calls = calls[distinct_rows(calls.position)]
         if not (calls and is_whole):
             experience.explorations.clear()
         return Recalled(calls, shifted, shifts, experience.explorations)

@@ -57,3 +57,8 @@ def log_sum_exp(terms: Array) -> Array:
     top = np.maximum(terms.max(axis=0), np.finfo(terms.dtype).min / 2)
     with np.errstate(divide="ignore"):
         return top + np.log(np.exp(terms - top).sum(axis=0))
+
+
+def distinct_rows(rows: Array) -> Array:
+    """The index of each row that repeats no earlier one, in order."""
+    return np.sort(np.unique(fingerprints(rows), return_index=True)[1])

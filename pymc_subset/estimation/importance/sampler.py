@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_subset.estimation.draws import Draws, LevelDraws, draws_in, failures_of
+from pymc_subset.estimation.draws import Draws, draws_in, failures_of
 from pymc_subset.estimation.estimate import USUAL_COV, Estimate, Progress, Stages
 from pymc_subset.estimation.importance.adaptation import AdaptiveProposal
 from pymc_subset.estimation.importance.coordinates import Coordinates
@@ -65,7 +65,7 @@ class ImportanceSampler:
         learning = event.budget.share(_SHARE_OF_BUDGET, calls if coordinates.is_normalised else _SEARCH_ALONE)
         self.regions = FailureRegions(event, learning, rng, cov)
         if event.target.is_standard_normal:
-            self.regions.tangents.regress(coordinates.standardised(LevelDraws.of(first.runs[:1])))
+            self.regions.tangents.regress(first.runs[0], coordinates.standardise)
         self.proposal = AdaptiveProposal(self.regions)
         self.has_searched = False
         self._known: Draws | None = None

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from scipy import special
 
 from pymc_subset.estimation.budget import Share
-from pymc_subset.estimation.draws import Draws
+from pymc_subset.estimation.draws import Draws, LevelDraws
 from pymc_subset.estimation.estimate import RareEvent
+from pymc_subset.estimation.levels import Level
 from pymc_subset.estimation.proposals.blend import HalfSpaces
 from pymc_subset.estimation.proposals.subspace import FULL_RANK, gradient_span
 from pymc_subset.kernels.target import Array
@@ -49,19 +52,22 @@ class TangentPlanes:
         self._plane_slope, self.is_stepped = np.empty(0), False
         self.span, self.complete = gradient_span(self.normals)
 
-    def regress(self, draws: Draws) -> None:
-        """Where gradients are dear, fit a plane to the values of weighted draws. Keep it if it accounts for them.
+    def regress(self, levels: Sequence[Level], standardise: Callable[[Array], Array]) -> None:
+        """Where gradients are dear, fit a plane to the values of a subset run. Keep it if it accounts for them.
 
         The values count by their normal scores, so that a limit state such as c - exp(x + y) is a plane too.
         """
+        if self.cost <= FULL_RANK:
+            return
+        draws = LevelDraws.of([levels])
         order = np.argsort(draws.value, kind="stable")
         below = np.cumsum(draws.weight[order]) / draws.mass
         rows = np.unique(draws.value[order], return_index=True)[1]
         rows = rows[np.isfinite(draws.value[order][rows]) & (below[rows] > 0) & (below[rows] < 0.99)]
         fails = draws.value[order][rows] <= self.threshold
-        if self.cost <= FULL_RANK or len(rows) < _DRAWS_AN_INPUT * self.cost or not fails.any():
+        if len(rows) < _DRAWS_AN_INPUT * self.cost or not fails.any():
             return
-        position, depth = draws.position[order[rows]], -special.ndtri(below[rows])
+        position, depth = standardise(draws.position)[order[rows]], -special.ndtri(below[rows])
         features = np.column_stack([position, np.ones(len(rows))])
         fit = np.linalg.solve(features.T @ features, features.T @ depth)
         errors = depth - features @ fit

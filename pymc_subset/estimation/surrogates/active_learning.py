@@ -45,7 +45,7 @@ class ActiveLearning:
     """``function`` is the event's limit state, less the threshold, and its likelihood if that calls a solver."""
 
     def __init__(self, task: SurrogateTask, function: ExpensiveFunction, may_give_up: bool) -> None:
-        self._budget, self._target_cov, self._rng = task.event.budget, task.target_cov, task.rng
+        self._budget, self._target_cov = task.event.budget, task.target_cov
         self._substitute = Substitute(task, function)
         self._model, self._may_give_up = self._substitute.model, may_give_up
         self.teacher = Teacher(self._substitute, function, self._budget, task.rng)

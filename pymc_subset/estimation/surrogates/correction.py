@@ -113,7 +113,7 @@ class Correction:
     @property
     def cov(self) -> float:
         """A few calls may all agree by luck, so the variance that their errors predict is a floor."""
-        if self.factor == _LEAST_FACTOR:
+        if (factor := self.factor) == _LEAST_FACTOR:
             return math.inf
         expected, unseen = self._predicted_errors()
         floor = expected * min(1, _ENOUGH_WRONG / max(self._wrong, 1))
@@ -125,7 +125,7 @@ class Correction:
             variance += own / len(terms) ** 2
         overall = self._overall
         scatter = max(overall.std() / overall.mean(), self._population.likelihood_error / 2) if len(overall) else 0.0
-        return math.sqrt((variance + unseen**2) / self.factor**2 + scatter**2 / max(len(overall) - 1, 1))
+        return math.sqrt((variance + unseen**2) / factor**2 + scatter**2 / max(len(overall) - 1, 1))
 
     def _predicted_errors(self) -> tuple[float, float]:
         """A call's variance, and the share of pf that may fail where so few calls go that none would show it."""

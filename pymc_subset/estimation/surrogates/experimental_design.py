@@ -14,7 +14,7 @@ from pymc_subset.estimation.surrogates.metamodel import Metamodel
 from pymc_subset.estimation.surrogates.population import Population
 from pymc_subset.estimation.surrogates.probes import FARTHER
 from pymc_subset.kernels.target import Array, Target
-from pymc_subset.numerics.rows import farthest_first, fingerprints, resample
+from pymc_subset.numerics.rows import distinct_rows, farthest_first, resample
 
 _INITIAL_SPREAD = 2.0
 _CANDIDATES_A_CALL, _SHELL_CANDIDATES = 5, 200
@@ -49,7 +49,7 @@ def distinct_picks(position: Array, weight: Array, count: int, rng: np.random.Ge
     """The indices of up to ``count`` different points, drawn by their weights. A chain repeats its points."""
     with np.errstate(divide="ignore"):
         order = np.argsort(rng.gumbel(size=len(weight)) + np.log(weight))[::-1][: min(4 * count, np.sum(weight > 0))]
-    return order[np.sort(np.unique(fingerprints(position[order]), return_index=True)[1])[:count]]
+    return order[distinct_rows(position[order])[:count]]
 
 
 def filled(count: float, workers: int) -> int:

@@ -162,7 +162,7 @@ class Teacher:
         return np.vstack([draws[overall], population.position[failures]])
 
     def check(self, correction: Correction, population: Population, count: float) -> Calls:
-        model, count, overall = self._model, min(self._filled(count), self.left()), self._substitute.draws[:0]
+        model, count, overall = self._model, min(self._filled(count), self.left()), population.position[:0]
         if self._substitute.has_likelihood:
             share = max(model.likelihood_error / (model.likelihood_error + population.own_cov), 0.2)
             draws = self._substitute.draws
